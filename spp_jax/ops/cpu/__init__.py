@@ -1,0 +1,1 @@
+"""Every path that runs on the CPU only. Each is tested equal to a portable one."""

@@ -1,0 +1,130 @@
+"""Convolutions that XLA's CPU backend runs slowly, rewritten as products and shifted sums."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spp_jax.ops.cpu.dispatch import fenced
+from spp_jax.ops.geometry import SlidingWindow
+from spp_jax.shapes import Array, Float
+
+VECTOR_LANES = 8
+
+
+def _padded(maps: Array, window: SlidingWindow) -> Array:
+    return fenced(lambda x: jnp.pad(x, ((0, 0), window.padding, window.padding, (0, 0))), maps)
+
+
+def _shifted(padded: Array, window: SlidingWindow) -> list[Array]:
+    """What each tap of the window sees, row by row."""
+    rows, cols = (side - window.kernel + 1 for side in padded.shape[1:3])
+    return [
+        lax.slice(
+            padded,
+            (0, i, j, 0),
+            (len(padded), i + rows, j + cols, padded.shape[3]),
+            (1, window.stride, window.stride, 1),
+        )
+        for i, j in np.ndindex(window.kernel, window.kernel)
+    ]
+
+
+def depthwise(
+    maps: Float[Array, "B H W C"], kernel: Float[Array, "k k C"], window: SlidingWindow
+) -> Float[Array, "B h w C"]:
+    """A grouped convolution takes 20 to 45 times as long."""
+    taps = kernel.reshape(-1, 1, 1, 1, kernel.shape[-1]).astype(jnp.float32)
+    # Padding outside the fence shares one pass with the activation and the mask before it.
+    padded = jnp.pad(maps, ((0, 0), window.padding, window.padding, (0, 0)))
+    shifted = _shifted(fenced(lambda x: x, padded), window)
+    return jnp.asarray(sum(x * taps[i] for i, x in enumerate(shifted)), maps.dtype)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def box_sum(maps: Float[Array, "B H W C"], window: SlidingWindow) -> Float[Array, "B H W C"]:
+    """The sum over a centred window of stride 1, which is its own transpose."""
+    return jnp.asarray(sum(_shifted(_padded(maps, window), window)))
+
+
+box_sum.defvjp(
+    lambda maps, window: (box_sum(maps, window), None),
+    lambda window, _, cotangent: (box_sum(cotangent, window),),
+)
+
+
+def kernel_gradient(
+    maps: Float[Array, "B H W C"], cotangent: Float[Array, "B h w O"], window: SlidingWindow
+) -> Float[Array, "k k C O"]:
+    """A convolution's weight gradient as one product with the input's patches.
+
+    XLA's own takes up to five times as long when the convolution is strided.
+    """
+    batch, _, _, channels = maps.shape
+    _, rows, cols, filters = cotangent.shape
+    size, run = window.kernel, window.kernel * channels
+    # A patch's row is contiguous. Copying it in whole vectors is worth the few wasted values.
+    wide_run = -(-run // VECTOR_LANES) * VECTOR_LANES
+    padding = (window.padding[0], window.padding[1] + -(-(wide_run - run) // channels))
+    padded = _padded(maps, SlidingWindow(size, padding=padding))
+    _, height, width, _ = padded.shape
+
+    def patches(padded: Array) -> Any:
+        image, y, x, tap = (
+            lax.broadcasted_iota(jnp.int32, (batch, rows, cols, size), axis) for axis in range(4)
+        )
+        cell = (image * height + y * window.stride + tap) * width + x * window.stride
+        return lax.gather(
+            padded.ravel(),
+            (cell * channels).reshape(-1, 1),
+            lax.GatherDimensionNumbers((1,), (), (0,)),
+            (wide_run,),
+            mode="promise_in_bounds",
+        )
+
+    product = jnp.einsum(
+        "np,no->po",
+        fenced(patches, padded).reshape(-1, size * wide_run),
+        cotangent.reshape(-1, filters),
+    )
+    return product.reshape(size, wide_run, filters)[:, :run].reshape(size, size, channels, filters)
+
+
+def input_gradient(
+    kernel: Float[Array, "k k C O"],
+    cotangent: Float[Array, "B h w O"],
+    window: SlidingWindow,
+    size: tuple[int, int],
+) -> Float[Array, "B H W C"]:
+    """A convolution's input gradient as plain convolutions, one per phase of the stride.
+
+    XLA's own convolves a cotangent spread out with zeros, which its fast kernels do not take.
+    """
+    stride, before = window.stride, window.padding[0]
+    cells = [-(-side // stride) for side in size]
+
+    def phase(offsets: tuple[int, ...]) -> Array:
+        # Pixel q * stride + offset meets tap first + m * stride from output q + lead - m.
+        leads, firsts = zip(*(divmod(offset + before, stride) for offset in offsets), strict=True)
+        taps = kernel[firsts[0] :: stride, firsts[1] :: stride][::-1, ::-1].swapaxes(2, 3)
+        padding = [
+            (taps.shape[axis] - 1 - leads[axis], cells[axis] + leads[axis] - outputs)
+            for axis, outputs in enumerate(cotangent.shape[1:3])
+        ]
+        return lax.conv_general_dilated(
+            cotangent, taps, (1, 1), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
+        )
+
+    phases = jnp.stack([phase(offsets) for offsets in np.ndindex(stride, stride)])
+
+    def interleave(phases: Array) -> Array:
+        woven = phases.reshape(stride, stride, *phases.shape[1:]).transpose(2, 3, 0, 4, 1, 5)
+        woven = woven.reshape(len(cotangent), cells[0] * stride, cells[1] * stride, -1)
+        return woven[:, : size[0], : size[1]]
+
+    return fenced(interleave, phases) if stride > 1 else phases[0]

@@ -1,0 +1,127 @@
+"""Tables that give the maximum or the sum of any rectangle of cells in four look-ups.
+
+A table is `[row levels * column levels * H * W, C]`: one copy of the map per pair of levels.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spp_jax.ops.bins import Edges, Grid
+from spp_jax.ops.maxima import Maxima, best_of, take_rows
+from spp_jax.shapes import AnyArray, Array, Float, Int
+
+
+class Layout(NamedTuple):
+    """The map's `(H, W)` and the number of levels along each."""
+
+    size: Grid
+    depth: Grid
+
+    @property
+    def rows(self) -> int:
+        return self.size[0] * self.size[1] * self.depth[0] * self.depth[1]
+
+    def index(
+        self, row_level: AnyArray, y: AnyArray, col_level: AnyArray, x: AnyArray
+    ) -> Int[AnyArray, "bins"]:
+        """Table rows for `[R, rows]` levels and ys crossed with `[R, cols]` levels and xs."""
+        height, width = self.size
+        down = (row_level * self.depth[1] * height + y) * width
+        return (down[:, :, None] + (col_level * height * width + x)[:, None, :]).ravel()
+
+
+def depth_for(longest: int) -> int:
+    """Levels needed to cover `longest` cells with two runs of 2**level."""
+    return max(1, (longest - 1).bit_length())
+
+
+def _top_bit(value: AnyArray) -> Array:
+    return 31 - lax.clz(jnp.maximum(value, 1))
+
+
+def build_max_table(cells: Float[Array, "N C"], layout: Layout, with_origins: bool) -> Maxima:
+    """A sparse table: at levels (i, j), the maximum of the 2**i by 2**j cells from each cell."""
+    count, (_, width), (_, col_depth) = len(cells), layout.size, layout.depth
+    origins = lax.broadcasted_iota(jnp.int32, cells.shape, 0) if with_origins else None
+    table = jax.tree.map(
+        lambda part: jnp.pad(part, ((0, layout.rows - count), (0, 0))), Maxima(cells, origins)
+    )
+
+    def fill(slot: Array, table: Maxima) -> Maxima:
+        row_level, col_level = slot // col_depth, slot % col_depth
+        parent = jnp.where(col_level > 0, slot - 1, slot - col_depth)
+        shift = jnp.where(col_level > 0, (1 << col_level) // 2, (1 << row_level) // 2 * width)
+        # Runs that pass the map's edge wrap into other rows of the table. None is ever read.
+        near = parent * count + np.arange(count, dtype=np.int32)
+        doubled = best_of(table, [near, near + shift])
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, slot * count, 0),
+            table,
+            doubled,
+        )
+
+    return lax.fori_loop(np.int32(1), np.int32(layout.rows // count), fill, table)
+
+
+def read_maxima(table: Maxima, layout: Layout, rows: Edges, cols: Edges) -> Maxima:
+    """The maximum of each bin, from the four overlapping runs at its corners."""
+
+    def runs(edges: Edges) -> tuple[Array, tuple[AnyArray, AnyArray]]:
+        level = _top_bit(edges[1] - edges[0] - 1)
+        return level, (edges[0], edges[1] - (1 << level))
+
+    (row_level, ys), (col_level, xs) = runs(rows), runs(cols)
+    return best_of(table, [layout.index(row_level, y, col_level, x) for y in ys for x in xs])
+
+
+def build_sum_table(cells: Float[Array, "N C"], layout: Layout) -> Float[Array, "rows C"]:
+    """A disjoint sparse table: at level k, sums that run outwards from odd multiples of 2**k.
+
+    A summed-area table would be smaller, but its differences lose precision far from the
+    origin, and one NaN would spoil windows that do not hold it.
+    """
+
+    def outward_sums(array: Array, depth: int) -> Array:
+        length, rest = len(array), array.shape[1:]
+        padded = jnp.pad(array, [(0, 2**depth - length)] + [(0, 0)] * len(rest))
+
+        def level(k: int) -> Array:
+            halves = padded.reshape(-1, 2, 2**k, *rest)
+            sums = lax.cumsum(halves[:, 0], 1, reverse=True), lax.cumsum(halves[:, 1], 1)
+            return jnp.stack(sums, axis=1).reshape(padded.shape)[:length]
+
+        return jnp.stack([level(k) for k in range(depth)])
+
+    wide = cells.astype(jnp.promote_types(cells.dtype, jnp.float32)).reshape(*layout.size, -1)
+    across = outward_sums(wide.swapaxes(0, 1), layout.depth[1])
+    both = outward_sums(across.transpose(2, 0, 1, 3), layout.depth[0])
+    return both.swapaxes(1, 2).reshape(layout.rows, -1)
+
+
+def read_means(
+    table: Float[Array, "rows C"], layout: Layout, rows: Edges, cols: Edges
+) -> Float[Array, "R bins C"]:
+    """The mean of each bin, from the four disjoint rectangles that make it up."""
+
+    def parts(edges: Edges) -> list[tuple[Array, AnyArray, AnyArray]]:
+        first, last = edges[0], edges[1] - 1
+        level = _top_bit(first ^ last)
+        return [(level, first, jnp.ones_like(first, bool)), (level, last, last > first)]
+
+    total = sum(
+        jnp.where(
+            (has_y[:, :, None] & has_x[:, None, :]).reshape(-1, 1),
+            take_rows(table, layout.index(row_level, y, col_level, x)),
+            0,
+        )
+        for row_level, y, has_y in parts(rows)
+        for col_level, x, has_x in parts(cols)
+    )
+    area = (rows[1] - rows[0])[:, :, None] * (cols[1] - cols[0])[:, None, :]
+    return (total / area.reshape(-1, 1).astype(table.dtype)).reshape(len(area), -1, table.shape[1])

@@ -1,0 +1,213 @@
+"""Pyramid pooling of many windows of one feature map (section 4.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spp_jax.errors import InputError, require_choice
+from spp_jax.ops import bins, range_tables
+from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
+from spp_jax.ops.checks import as_array, as_features, refuse_rows
+from spp_jax.ops.geometry import Convention
+from spp_jax.ops.maxima import Maxima, finer_source, select_maxima, stack_levels
+from spp_jax.ops.range_tables import Layout, depth_for
+from spp_jax.shapes import AnyArray, Array, Bool, Float, Int
+
+# Working memory, in values: channels are split to bound the table, windows to bound the rest.
+TABLE_VALUES = 2**26
+CHUNK_VALUES = 2**20
+# Further out than any map, and small enough that bin edges cannot overflow.
+FAR = 2**20
+
+
+def pool_regions(
+    features: Float[AnyArray, "H W C"],
+    windows: Int[AnyArray, "R 4"] | Any,
+    levels: Iterable[Level] = PAPER_LEVELS,
+    *,
+    reduction: Literal["max", "mean"] = "max",
+    convention: Convention = "paper",
+) -> Float[Array, "R bins*C"]:
+    """Pool each window as `pool(features[y0:y1, x0:x1])` would, at a cost independent of its area.
+
+    Concrete windows that are empty, inverted, fractional, non-finite or outside the map raise
+    `InputError`. Traced ones are floored and clipped to the map, and give zeros (and no
+    gradient) if they are non-finite or no cell is left, so `(0, 0, 0, 0)` pads a batch.
+
+    Args:
+      features: One channels-last map. `jax.vmap` handles a batch.
+      windows: `(x0, y0, x1, y1)` in cells, end exclusive.
+      levels: Each `n` or `(rows, cols)`.
+      reduction: "max" or "mean".
+      convention: "torchvision" gives the numbers of its `roi_pool`: bin edges are computed in
+        float32, a window may overhang the map, and a bin wholly outside gives zero.
+
+    >>> features = jnp.arange(16.0).reshape(4, 4, 1)
+    >>> pool_regions(features, [[0, 0, 2, 2], [1, 2, 4, 3]], levels=[1]).tolist()
+    [[5.0], [11.0]]
+    """
+    features, grids = as_features(features), bins.as_grids(levels)
+    require_choice("reduction", reduction, ("max", "mean"))
+    require_choice("convention", convention, ("paper", "torchvision"))
+    if features.ndim != 3 or features.size >= 2**31:
+        raise InputError(
+            f"features must be one [H, W, C] map of under 2**31 values; got shape {features.shape}"
+        )
+    windows = _checked_windows(windows, features.shape, may_overhang=convention != "paper")
+    if len(windows) == 0 or features.size == 0:
+        return jnp.zeros((len(windows), bins.num_bins(grids) * features.shape[2]), features.dtype)
+    plan = _Plan((features.shape[0], features.shape[1]), grids, convention)
+    return _pool_regions(features, windows, plan, reduction)
+
+
+def _checked_windows(windows: Any, shape: tuple[int, ...], may_overhang: bool) -> AnyArray:
+    windows = as_array(windows)
+    if windows.shape == (0,):
+        windows = windows.reshape(0, 4)
+    if windows.ndim != 2 or windows.shape[1] != 4:
+        raise InputError(f"windows must have shape [R, 4]; got {windows.shape}")
+    if isinstance(windows, np.ndarray):
+        refuse = partial(refuse_rows, "windows", windows)
+        refuse(~np.isfinite(windows).all(axis=1), "is not finite")
+        refuse((windows % 1 != 0).any(axis=1), "is not in whole cells; see project_boxes")
+        refuse((windows[:, 2:] <= windows[:, :2]).any(axis=1), "is empty or inverted")
+        outside = (windows[:, :2] < 0) | (windows[:, 2:] > (shape[1], shape[0]))
+        refuse(
+            outside.any(axis=1) & (not may_overhang),
+            f"reaches outside a map {shape[1]} wide and {shape[0]} high",
+        )
+    return windows
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Where the bins of a window lie on a map of `size`."""
+
+    size: Grid
+    grids: tuple[Grid, ...]
+    convention: Convention
+
+    def _axis(self, start: Array, end: Array, count: int, limit: int) -> tuple[Edges, Array]:
+        if self.convention == "paper":
+            start, end = jnp.clip(start, 0, limit), jnp.clip(end, 0, limit)
+        rule = bins.adaptive_edges if self.convention == "paper" else bins.torchvision_edges
+        lows, highs = (
+            jnp.clip(start[:, None] + edge, 0, limit)
+            for edge in rule(jnp.maximum(end - start, 0), count)
+        )
+        readable = jnp.minimum(lows, limit - 1)
+        return (readable, jnp.maximum(highs, readable + 1)), highs > lows
+
+    def edges(self, windows: Int[Array, "R 4"], grid: Grid) -> tuple[Edges, Edges]:
+        """Row and column edges of bins that are inside the map and not empty."""
+        x0, y0, x1, y1 = windows.T
+        rows, _ = self._axis(y0, y1, grid[0], self.size[0])
+        cols, _ = self._axis(x0, x1, grid[1], self.size[1])
+        return rows, cols
+
+    def occupied(self, windows: Int[Array, "R 4"]) -> Bool[Array, "R bins 1"]:
+        """Which bins truly hold a cell."""
+        x0, y0, x1, y1 = windows.T
+        levels = [
+            self._axis(y0, y1, rows, self.size[0])[1][:, :, None]
+            & self._axis(x0, x1, cols, self.size[1])[1][:, None, :]
+            for rows, cols in self.grids
+        ]
+        return jnp.concatenate([level.reshape(len(windows), -1, 1) for level in levels], axis=1)
+
+    def full_layout(self) -> Layout:
+        return Layout(self.size, (depth_for(self.size[0]), depth_for(self.size[1])))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _pool_regions(features: Array, windows: Array, plan: _Plan, reduction: str) -> Array:
+    windows = lax.stop_gradient(windows).astype(jnp.float32)
+    windows = jnp.where(jnp.isfinite(windows).all(axis=1, keepdims=True), windows, 0)
+    windows = jnp.floor(jnp.clip(windows, -FAR, FAR)).astype(jnp.int32)
+    if reduction == "max":
+        pooled = select_maxima(partial(_find_maxima, plan), features, windows)
+    else:
+        pooled = _find_means(plan, features, windows)
+    return pooled.reshape(len(windows), -1)
+
+
+def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: bool) -> Maxima:
+    nested, layout = plan.convention == "paper", plan.full_layout()
+    if nested:
+        # Only the levels that are read from the table decide how deep it must be.
+        read = [grid for grid in plan.grids if not finer_source(grid, plan.grids)]
+        rows, cols = (
+            depth_for(max(bins.longest_bin(plan.size[axis], grid[axis]) for grid in read))
+            for axis in (0, 1)
+        )
+        layout = Layout(plan.size, (rows, cols))
+
+    def read_chunk(table: Maxima, chunk: Array) -> Maxima:
+        values, origins = stack_levels(
+            lambda grid: range_tables.read_maxima(table, layout, *plan.edges(chunk, grid)),
+            plan.grids,
+            nested=nested,
+        )
+        occupied = plan.occupied(chunk)
+        if origins is not None:
+            origins = jnp.where(occupied, origins, -1)
+        return Maxima(jnp.where(occupied, values, 0), origins)
+
+    build = partial(range_tables.build_max_table, layout=layout, with_origins=with_origins)
+    return _in_blocks(build, read_chunk, features, windows, layout, bins.num_bins(plan.grids))
+
+
+def _find_means(plan: _Plan, features: Array, windows: Array) -> Array:
+    layout = plan.full_layout()
+
+    def read_chunk(table: Array, chunk: Array) -> Array:
+        levels = [range_tables.read_means(table, layout, *plan.edges(chunk, g)) for g in plan.grids]
+        means = jnp.where(plan.occupied(chunk), jnp.concatenate(levels, axis=1), 0)
+        return means.astype(features.dtype)
+
+    build = partial(range_tables.build_sum_table, layout=layout)
+    return _in_blocks(build, read_chunk, features, windows, layout, bins.num_bins(plan.grids))
+
+
+def _in_blocks(
+    build: Callable[[Array], Any],
+    read: Callable[[Any, Array], Any],
+    features: Float[Array, "H W C"],
+    windows: Int[Array, "R 4"],
+    layout: Layout,
+    bin_count: int,
+) -> Any:
+    """Fill `[R, bins, C]` in place: a table per block of channels, read a chunk at a time."""
+    count, channels = len(windows), features.shape[2]
+    cells = features.reshape(-1, channels)
+    blocks, block = _split(channels, TABLE_VALUES // layout.rows)
+    chunks, chunk = _split(count, CHUNK_VALUES // (bin_count * block))
+
+    # Slices and updates clamp their start, so the last block and chunk overlap the ones before.
+    def fill_block(b: Array, output: Any) -> Any:
+        table = build(lax.dynamic_slice_in_dim(cells, b * block, block, axis=1))
+
+        def fill_chunk(c: Array, output: Any) -> Any:
+            piece = read(table, lax.dynamic_slice_in_dim(windows, c * chunk, chunk))
+            place = partial(lax.dynamic_update_slice, start_indices=(c * chunk, 0, b * block))
+            return jax.tree.map(place, output, piece)
+
+        return lax.fori_loop(0, chunks, fill_chunk, output)
+
+    piece = jax.eval_shape(lambda: read(build(cells[:, :block]), windows[:chunk]))
+    output = jax.tree.map(lambda part: jnp.zeros((count, bin_count, channels), part.dtype), piece)
+    return lax.fori_loop(0, blocks, fill_block, output)
+
+
+def _split(total: int, largest: int) -> tuple[int, int]:
+    """The number and the size of the fewest equal parts, of at most `largest`, covering `total`."""
+    parts = -(-total // max(largest, 1))
+    return parts, -(-total // parts)
