@@ -1,0 +1,91 @@
+"""The folder that holds a model or a checkpoint: `model.json` beside an Orbax `arrays/`."""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spp_jax.atomic import atomic_folder, surviving_folder
+from spp_jax.errors import InputError
+
+FORMAT_VERSION = 1
+DESCRIPTION = "model.json"
+
+
+class Bundle(NamedTuple):
+    description: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # Slow to import, and the pretrained network does without.
+
+    # The arrays are whole on every host, so one process reads or writes without the others.
+    index = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=index,
+        active_processes={index} if jax.process_count() > 1 else None,
+        barrier_sync_key_prefix=f"process{index}",
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _checksums(arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
+    return {name: zlib.crc32(np.ascontiguousarray(a).data) for name, a in sorted(arrays.items())}
+
+
+def require_free(path: Path, overwrite: bool) -> None:
+    """Refuse a destination that cannot be written, or whose content saving would destroy."""
+    if (path / DESCRIPTION).is_file():
+        if not overwrite:
+            raise InputError(f"{path} already holds a model; pass --overwrite to replace it")
+    elif path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists and is not a model; choose a new or empty folder")
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: {parent} is not a writable folder")
+
+
+def write_bundle(path: Path, bundle: Bundle) -> None:
+    stamps = {"format_version": FORMAT_VERSION, "checksums": _checksums(bundle.arrays)}
+    with atomic_folder(path.resolve()) as folder:
+        try:
+            with _checkpointer() as checkpointer:
+                checkpointer.save(folder / "arrays", dict(bundle.arrays))
+            (folder / DESCRIPTION).write_text(json.dumps(bundle.description | stamps, indent=1))
+        except (ValueError, OSError) as error:  # TensorStore reports failed writes as ValueError.
+            cause = str(error).split(" [source locations")[0]
+            raise OSError(errno.EIO, f"could not be saved ({cause})", str(path)) from error
+
+
+def read_bundle(path: Path) -> Bundle:
+    folder = surviving_folder(path.resolve())
+    if not (folder / DESCRIPTION).is_file():
+        raise InputError(f"{path} is not a saved model: it has no {DESCRIPTION}")
+    try:
+        description = json.loads((folder / DESCRIPTION).read_bytes())
+        version, checksums = int(description["format_version"]), description["checksums"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path / DESCRIPTION} is damaged: {error!r}") from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this spp-jax reads up to "
+            f"{FORMAT_VERSION}; upgrade spp-jax"
+        )
+    try:
+        with _checkpointer() as checkpointer:
+            arrays = {k: np.asarray(v) for k, v in checkpointer.restore(folder / "arrays").items()}
+    except Exception as error:  # Orbax and TensorStore have no common type for damaged files.
+        raise InputError(f"{path / 'arrays'} is damaged or incomplete") from error
+    if _checksums(arrays) != checksums:
+        raise InputError(f"{path / 'arrays'} is damaged: its checksums do not match")
+    return Bundle(description, arrays)

@@ -1,0 +1,171 @@
+"""A whole SPP-net: preprocessing, a backbone and a head, for images of any size."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from flax import nnx
+
+from spp_jax.errors import InputError, require_choice
+from spp_jax.models.backbone import Backbone, MapSpec
+from spp_jax.models.head import FullyConnected, HeadConfig
+from spp_jax.models.paper_backbones import Architecture, Initialisation, PaperBackbone, scale_width
+from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids, num_bins
+from spp_jax.ops.pyramid import pool
+from spp_jax.shapes import AnyArray, Array, Float, Int, Shaped
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Pixels from 0 to 255 enter the backbone as `(pixel - mean) / deviation`."""
+
+    mean: tuple[float, float, float] = (128.0, 128.0, 128.0)
+    deviation: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    # The side of the crops that the network was trained on.
+    input_size: int = 224
+    resample: str = "bilinear"
+
+
+class MeanImage(nnx.Variable):
+    """Takes the place of the constant mean. It is saved but not trained."""
+
+
+class Network(nnx.Module):
+    """Maps images to named intermediates. Without `classes` it has no head."""
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        classes: Sequence[str] = (),
+        *,
+        head: HeadConfig = HeadConfig(),
+        preprocessing: Preprocessing = Preprocessing(),
+        mean_image: Float[AnyArray, "h w 3"] | None = None,
+        init: Initialisation = "gaussian",
+        rngs: nnx.Rngs | None = None,
+    ) -> None:
+        self.backbone, self.classes = backbone, tuple(classes)
+        self.head_config, self.preprocessing = head, preprocessing
+        self.mean_image = None if mean_image is None else MeanImage(jnp.asarray(mean_image))
+        widths = (num_bins(head.levels) * self.map_spec().channels, *head.hidden)
+        self.head = (
+            FullyConnected(
+                widths, len(classes), dropout=head.dropout, init=init, rngs=rngs or nnx.Rngs(0)
+            )
+            if self.classes
+            else None
+        )
+
+    @property
+    def last_map(self) -> str:
+        return list(self.backbone.map_specs())[-1]
+
+    @property
+    def fc_names(self) -> list[str]:
+        return [] if self.head is None else self.head.names
+
+    def map_spec(self, layer: str | None = None) -> MapSpec:
+        specs, layer = self.backbone.map_specs(), layer or self.last_map
+        require_choice("layer", layer, specs)
+        return specs[layer]
+
+    def maps(
+        self,
+        images: Shaped[AnyArray, "B H W 3"],
+        sizes: Int[AnyArray, "B 2"] | None = None,
+        dtype: Any = jnp.float32,
+    ) -> dict[str, Float[Array, "B h w C"]]:
+        """The backbone's maps of RGB pixels from 0 to 255. `sizes` is as in `spp_jax.pool`."""
+        images, minimum = jnp.asarray(images, jnp.float32), self.map_spec().geometry.min_input_size
+        if images.ndim != 4 or images.shape[3] != 3 or min(images.shape[1:3]) < minimum:
+            raise InputError(
+                f"images must be [B, H, W, 3] and at least {minimum} pixels on each side for "
+                f"this network; got shape {images.shape}"
+            )
+        valid = None if sizes is None else jnp.asarray(sizes)
+        mean = jnp.array([[[self.preprocessing.mean]]])
+        if self.mean_image is not None:
+            mean = warp_mean(self.mean_image[...], images.shape[1:3], valid)
+        normalised = (images - mean) / jnp.array([[[self.preprocessing.deviation]]])
+        return self.backbone(normalised.astype(dtype), valid)
+
+    def pool_last_map(
+        self, maps: dict[str, Array], sizes: Int[AnyArray, "B 2"] | None = None
+    ) -> Float[Array, "B D"]:
+        cells = None if sizes is None else self.map_spec().geometry.output_size(sizes)
+        config = self.head_config
+        return pool(maps[self.last_map], config.levels, reduction=config.reduction, sizes=cells)
+
+    def __call__(
+        self,
+        images: Shaped[AnyArray, "B H W 3"],
+        sizes: Int[AnyArray, "B 2"] | None = None,
+        *,
+        dropout_keys: Array | None = None,
+        dtype: Any = jnp.float32,
+    ) -> dict[str, Array]:
+        """Every map, then `pooled`, `fc6`, `fc7`, `logits` and `probabilities`."""
+        outputs = self.maps(images, sizes, dtype)
+        outputs["pooled"] = self.pool_last_map(outputs, sizes)
+        if self.head is not None:
+            outputs |= self.head(outputs["pooled"], dropout_keys)
+            outputs["probabilities"] = nnx.softmax(outputs["logits"])
+        return outputs
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        from spp_jax.models.serialise import save_model  # It imports this module.
+
+        save_model(path, "network", self, overwrite=overwrite)
+
+
+def warp_mean(
+    mean: Float[Array, "h w 3"], shape: Sequence[int], sizes: Int[Array, "B 2"] | None
+) -> Float[Array, "B H W 3"]:
+    """The mean image stretched bilinearly over each image's valid part (the paper's appendix)."""
+    valid = jnp.array([shape]) if sizes is None else sizes
+
+    def weights(axis: int) -> Array:
+        source = mean.shape[axis]
+        centres = (jnp.arange(shape[axis])[None] + 0.5) * source / valid[:, axis, None] - 0.5
+        distance = jnp.clip(centres, 0, source - 1)[:, :, None] - jnp.arange(source)[None, None]
+        return jnp.maximum(1 - jnp.abs(distance), 0)
+
+    return jnp.einsum("byh,hwc,bxw->byxc", weights(0), mean, weights(1), precision="highest")
+
+
+def paper_network(
+    architecture: Architecture,
+    classes: Sequence[str],
+    *,
+    width: float = 1.0,
+    levels: Iterable[Level] | None = PAPER_LEVELS,
+    preprocessing: Preprocessing = Preprocessing(),
+    mean_image: Float[AnyArray, "h w 3"] | None = None,
+    init: Initialisation = "gaussian",
+    seed: int = 0,
+) -> Network:
+    """An untrained network of Table 1. `levels=None` gives the baseline without SPP.
+
+    >>> network = paper_network("zf5", ["cat", "dog"], width=0.0625)
+    >>> [network(jnp.zeros((1, side, side, 3)))["pooled"].shape for side in (224, 180)]
+    [(1, 800), (1, 800)]
+    """
+    rngs = nnx.Rngs(seed)
+    head = HeadConfig(
+        levels=as_grids([6] if levels is None else levels),
+        hidden=2 * (scale_width(4096, width),),
+        fixed_size=levels is None,
+    )
+    return Network(
+        PaperBackbone(architecture, width, init=init, rngs=rngs),
+        classes,
+        head=head,
+        preprocessing=preprocessing,
+        mean_image=mean_image,
+        init=init,
+        rngs=rngs,
+    )
