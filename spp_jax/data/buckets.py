@@ -1,0 +1,96 @@
+"""Running images of many sizes through a few compiled programs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.resizing import Size
+from spp_jax.shapes import Host, UInt8
+
+_STEP = 16
+_GROWTH = 1.22
+# A CPU is fastest when a batch's activations stay in its cache.
+_CPU_BATCH_PIXELS, _ACCELERATOR_BATCH_PIXELS = 180_000, 4_000_000
+
+
+def bucket_shape(size: Size) -> Size:
+    """Keep the short side, which resizing fixed, and round the long one up a geometric ladder.
+
+    >>> [bucket_shape((224, width)) for width in (224, 230, 300, 301)]
+    [(224, 224), (224, 288), (224, 352), (224, 352)]
+    """
+    rung = short = min(size)
+    while rung < max(size):
+        rung = -(-int(rung * _GROWTH + 1) // _STEP) * _STEP
+    return (short, rung) if size[0] == short else (rung, short)
+
+
+def pad_to(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Append zeros along the leading axes until they have `shape`."""
+    padded = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def bucket_count(count: int, smallest: int = 64, steps_per_doubling: int = 1) -> int:
+    """Round a number of rows up to one of a few.
+
+    >>> bucket_count(3), bucket_count(1100), bucket_count(1100, steps_per_doubling=4)
+    (64, 2048, 1280)
+    """
+    step = max(smallest, 2 ** (max(count - 1, 1).bit_length() - 1) // steps_per_doubling)
+    return max(1, -(-count // step)) * step
+
+
+def batch_size_for(shape: Size) -> int:
+    pixels = _CPU_BATCH_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PIXELS
+    return max(1, pixels // (shape[0] * shape[1]))
+
+
+@dataclass(frozen=True)
+class Job:
+    """One image for the network. `tag` comes back with its result; `extra` is batched with it."""
+
+    tag: Any
+    image: UInt8[Host, "H W 3"]
+    extra: Any = None
+
+
+def _batches(jobs: Iterable[Job], most: int) -> Iterator[tuple[list[Job], Size, int]]:
+    waiting: dict[tuple[Size, Any], list[Job]] = {}
+    for job in jobs:
+        shape = bucket_shape((job.image.shape[0], job.image.shape[1]))
+        key, size = (shape, np.shape(job.extra)), min(most, batch_size_for(shape))
+        waiting.setdefault(key, []).append(job)
+        if len(waiting[key]) == size:
+            yield waiting.pop(key), shape, size
+    for (shape, _), batch in waiting.items():
+        yield batch, shape, min(most, batch_size_for(shape))
+
+
+def run_in_buckets(
+    function: Callable[[np.ndarray, np.ndarray, Any], Any], jobs: Iterable[Job], total: int
+) -> Iterator[tuple[Any, Any]]:
+    """Yield `(tag, result)`, in any order, from `function(images, sizes, extras)`.
+
+    `total` bounds the number of jobs, so that a lone image is not padded to a full batch.
+    """
+
+    def run(item: tuple[list[Job], Size, int]) -> list[tuple[Any, Any]]:
+        batch, shape, size = item
+        filled = batch + batch[-1:] * (size - len(batch))
+        images = np.stack([pad_to(job.image, shape) for job in filled])
+        sizes = np.array([job.image.shape[:2] for job in filled], np.int32)
+        extras = None if batch[0].extra is None else np.stack([job.extra for job in filled])
+        leaves, tree = jax.tree.flatten(jax.device_get(function(images, sizes, extras)))
+        return [(job.tag, tree.unflatten(x[i] for x in leaves)) for i, job in enumerate(batch)]
+
+    # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
+    for results in parallel_map(run, _batches(jobs, max(total, 1)), min(core_count(), 4)):
+        yield from results

@@ -1,0 +1,195 @@
+"""The one image reader: any file that people save, to upright 8-bit RGB."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from spp_jax.data.files import read_bytes
+from spp_jax.data.limits import MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS
+from spp_jax.errors import InputError
+from spp_jax.progress import warn_once
+from spp_jax.shapes import Host, UInt8
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """An image that has no file: `fetch` gives its encoded bytes or its pixels."""
+
+    name: str
+    fetch: Callable[[], bytes | np.ndarray]
+
+
+ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred
+
+# Pillow would also open EPS and others by running outside programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_ORIENTATION_TAG = 0x0112
+_TO_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
+_MOST_MISSING_FRACTION, _MOST_MISSING_PIXELS = 0.02, 1024
+
+
+class UnreadableImageError(InputError):
+    """One image cannot be used. Work on the others can go on."""
+
+
+def image_name(source: ImageSource) -> str:
+    if isinstance(source, Deferred):
+        return source.name
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "an image in memory"
+
+
+def _content(source: ImageSource) -> bytes | np.ndarray | Image.Image:
+    if isinstance(source, Deferred):
+        return source.fetch()
+    if not isinstance(source, str | os.PathLike):
+        return source if isinstance(source, Image.Image) else np.asarray(source)
+    try:
+        return read_bytes(Path(source), MAX_IMAGE_BYTES)
+    except InputError as error:
+        raise UnreadableImageError(str(error)) from error
+
+
+def image_digest(source: ImageSource) -> str:
+    """Identifies an image by its content, wherever it lies."""
+    content = _content(source)
+    if not isinstance(content, bytes):
+        pixels = read_image(content)
+        content = str(pixels.shape).encode() + pixels.tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def read_image(source: ImageSource) -> UInt8[Host, "H W 3"]:
+    """Decode a path, an array or a Pillow image. EXIF rotation is applied; alpha is on white."""
+    return np.asarray(open_image(source))
+
+
+def open_image(source: ImageSource, warn: Callable[[str], None] = warn_once) -> Image.Image:
+    name, content = image_name(source), _content(source)
+    with _naming_failures(name):
+        if isinstance(content, bytes):
+            image = _decode(name, content, warn)
+        else:
+            image = content if isinstance(content, Image.Image) else _from_array(name, content)
+        turn = _TO_UPRIGHT.get(_orientation(image))
+        image = _to_rgb(image)
+        if turn is not None:
+            image = image.transpose(turn)
+            image.info = {}  # Or reading the result again would turn it twice.
+        return image
+
+
+def read_header(path: Path) -> tuple[tuple[int, int], int]:
+    """The stored `(height, width)` and the EXIF orientation, without decoding."""
+    with _naming_failures(str(path)), _open(str(path), path) as image:
+        orientation = _orientation(image)
+        width, height = image.size
+        if image.format == "TIFF" and orientation > 4:  # Pillow reports a TIFF's upright size.
+            width, height = height, width
+        return (height, width), orientation
+
+
+@contextmanager
+def _naming_failures(name: str) -> Iterator[None]:
+    try:
+        yield
+    except UnreadableImageError:
+        raise
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning) as error:
+        raise UnreadableImageError(
+            f"{name}: over the limit of {MAX_IMAGE_PIXELS:,} pixels"
+        ) from error
+    except UnidentifiedImageError as error:
+        raise UnreadableImageError(f"{name}: empty, or not an image in a known format") from error
+    except FileNotFoundError as error:
+        raise UnreadableImageError(f"{name}: no such file or directory") from error
+    except (OSError, ValueError, SyntaxError, EOFError, struct.error) as error:
+        raise UnreadableImageError(f"{name}: cannot be decoded ({error})") from error
+
+
+def _open(name: str, file: Path | IO[bytes]) -> Image.Image:
+    image = Image.open(file, formats=_FORMATS)
+    if image.width * image.height > MAX_IMAGE_PIXELS:
+        image.close()
+        raise Image.DecompressionBombError(name)
+    return image
+
+
+def _decode(name: str, content: bytes, warn: Callable[[str], None]) -> Image.Image:
+    image = _open(name, io.BytesIO(content))
+    is_jpeg = image.format in ("JPEG", "MPO")
+    try:
+        image.load()
+    except OSError:
+        if not is_jpeg:
+            raise
+        image = _finish_jpeg(name, content)
+    if is_jpeg and content.rfind(_END_OF_IMAGE) < content.rfind(_START_OF_SCAN):
+        warn(f"{name}: the last bytes of this JPEG are missing; it was read without them")
+    return image
+
+
+def _finish_jpeg(name: str, content: bytes) -> Image.Image:
+    """Decode a cut JPEG if little is lost: that is, if few pixels depend on how it goes on."""
+    closed, continued = (
+        _open(name, io.BytesIO(content.rstrip(b"\xff") + tail + _END_OF_IMAGE))
+        for tail in (b"", b"\x5a" * len(content))
+    )
+    lost = (np.atleast_3d(np.asarray(closed)) != np.atleast_3d(np.asarray(continued))).any(axis=2)
+    # A progressive file ends with the last bit of the highest frequencies of its first channel.
+    scan = content[content.rfind(_START_OF_SCAN) :]
+    ending = scan[5 + 2 * scan[4] :][1:3] if len(scan) > 4 else b""
+    is_last_scan = len(ending) == 2 and ending[0] == 63 and ending[1] & 0x0F == 0 and scan[5] <= 1
+    tolerated = max(_MOST_MISSING_FRACTION * lost.size, min(_MOST_MISSING_PIXELS, lost.size / 4))
+    if lost.sum() > tolerated or (closed.info.get("progressive") and not is_last_scan):
+        raise UnreadableImageError(f"{name}: this JPEG is truncated, and too much of it is missing")
+    return closed
+
+
+def _orientation(image: Image.Image) -> int:
+    try:
+        value: Any = image.getexif().get(_ORIENTATION_TAG)
+    except (OSError, ValueError, SyntaxError, TypeError, struct.error, UserWarning):
+        return 1
+    return value if isinstance(value, int) and value in _TO_UPRIGHT else 1
+
+
+def _from_array(name: str, pixels: np.ndarray) -> Image.Image:
+    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
+    is_shaped = pixels.ndim >= 2 and pixels.size > 0 and pixels.shape[2:] in ((), (3,), (4,))
+    if pixels.dtype != np.uint8 or not is_shaped:
+        raise UnreadableImageError(
+            f"{name}: must be uint8 [H, W], [H, W, 3] or [H, W, 4]; "
+            f"got {pixels.dtype} {pixels.shape}"
+        )
+    return Image.fromarray(pixels)
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):  # Pillow would clip these at 255, not scale them.
+        values = np.nan_to_num(np.asarray(image, np.float32))
+        tops = {"F": (1, 255, 65535), "I": (255, 65535)}.get(image.mode, (65535,))
+        white = next((top for top in tops if values.max() <= top), values.max())
+        image = Image.fromarray(np.rint(values.clip(0) * (255 / white)).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image if image.mode == "RGB" else image.convert("RGB")

@@ -1,0 +1,8 @@
+"""Sizes far above real use, refused before anything that large is allocated."""
+
+MAX_IMAGE_PIXELS = 170_000_000
+MAX_IMAGE_BYTES = 2**30
+MAX_RESIZED_PIXELS = 2**24
+MAX_WINDOWS = 100_000
+MAX_XML_BYTES = 2**24
+MAX_TEXT_BYTES = 2**31
