@@ -1,0 +1,1 @@
+"""Top-k error and average precision."""

@@ -1,0 +1,1 @@
+"""Pictures of boxes, curves and feature maps. Nothing here opens a window."""

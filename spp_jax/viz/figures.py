@@ -1,0 +1,21 @@
+"""Saving figures without pyplot's global state."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from spp_jax.atomic import atomic_file
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading a name as maths."""
+    return text.replace("$", r"\$")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_file(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A box in its place says as much.
+        figure.savefig(file, format=path.suffix[1:] or "png", dpi=110)
