@@ -28,7 +28,9 @@ def from_json(config_class: type[Config], fields: dict[str, Any]) -> Config:
     def restore(kind: Any, value: Any) -> Any:
         if isinstance(value, dict):
             return from_json(kind, value)
-        return tuple(restore(None, item) for item in value) if isinstance(value, list) else value
+        if isinstance(value, list):
+            return tuple(restore(next(iter(typing.get_args(kind)), None), item) for item in value)
+        return value
 
     return config_class(**{name: restore(types[name], value) for name, value in fields.items()})
 

@@ -1,0 +1,20 @@
+"""Classification (section 3): multi-size training, test views, and transfer with SVMs."""
+
+from spp_jax.classify.classifier import Classifier, fit_classifier
+from spp_jax.classify.config import TrainConfig
+from spp_jax.classify.evaluation import ErrorRates, evaluate, predict
+from spp_jax.classify.features import FeatureSpec, extract_features
+from spp_jax.classify.training import TrainResult, train
+
+__all__ = [
+    "Classifier",
+    "ErrorRates",
+    "FeatureSpec",
+    "TrainConfig",
+    "TrainResult",
+    "evaluate",
+    "extract_features",
+    "fit_classifier",
+    "predict",
+    "train",
+]

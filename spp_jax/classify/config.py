@@ -31,23 +31,23 @@ class TrainConfig:
     backbone: Architecture = "zf5"
     """A network of the paper's Table 1."""
     width: float | None = None
-    """Multiplies the width of every layer. By default 1.0, or 0.125 for the demo."""
+    """Multiplies the width of every layer. By default 1.0, or 0.167 for the demo."""
     sizes: tuple[int, ...] = (224, 180)
     """Input sizes. Crops are taken at the largest and resized to the others."""
     schedule: Literal["alternate", "random"] = "alternate"
     """Each epoch takes the next of the sizes, or any size between the least and the greatest."""
     levels: tuple[int, ...] = PAPER_LEVELS
     """The pyramid. The paper also tries 4 3 2 1."""
-    spp: bool = True
-    """--no-spp trains the baseline: 6x6 pooling, at the largest size only."""
+    no_spp: bool = False
+    """Train the baseline: 6x6 pooling, at the largest size only."""
     recipe: Literal["paper", "small-data"] | None = None
-    """By default the paper's for ImageNet or 100,000 images, else small-data (AdamW, cosine)."""
+    """By default the paper's for ImageNet or 100,000 images, else small-data."""
     epochs: int | None = None
-    """By default 70 (ZF-5) or 90 in the paper's recipe, 20 in small-data, 12 for the demo."""
+    """By default 70 (ZF-5) or 90 in the paper's recipe, 20 in small-data, 6 for the demo."""
     batch_size: int | None = None
-    """Over all devices. By default 128 in the paper's recipe and 32 in small-data."""
+    """Over all devices. By default 128 in the paper's recipe and 16 in small-data."""
     learning_rate: float | None = None
-    """By default 0.01 in the paper's recipe and 0.001 in small-data."""
+    """By default 0.01 in the paper's recipe and 0.0005 in small-data."""
     seed: int = 0
     """Decides the initial weights, the order of images, augmentation and dropout."""
     mean: Literal["image", "constant"] = "image"
@@ -97,9 +97,9 @@ def with_defaults(config: TrainConfig, dataset: Dataset) -> TrainConfig:
         config,
         out=Path(config.out),
         recipe=recipe,
-        width=config.width or (0.125 if is_demo else 1.0),
-        sizes=tuple(config.sizes) if config.spp else (max(config.sizes),),
-        epochs=config.epochs or (12 if is_demo else paper_epochs if recipe == "paper" else 20),
+        width=config.width or (0.167 if is_demo else 1.0),
+        sizes=(max(config.sizes),) if config.no_spp else tuple(config.sizes),
+        epochs=config.epochs or (6 if is_demo else paper_epochs if recipe == "paper" else 20),
         batch_size=config.batch_size or RECIPES[recipe].batch_size,
         learning_rate=config.learning_rate or RECIPES[recipe].learning_rate,
     )

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from spp_jax.models.paper_backbones import Initialisation
+from spp_jax.models.paper_backbones import Initialisation, centred
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,22 @@ class Recipe:
     learning_rate: float
     batch_size: int
     weight_decay: float
+    dropout: float
 
 
 RECIPES = {
     # SGD with momentum; the rate is divided by 10, twice, when validation error stops falling.
-    "paper": Recipe("gaussian", 1.0, learning_rate=0.01, batch_size=128, weight_decay=5e-4),
-    # Not the paper's: AdamW, with a warm-up and then a cosine decay.
-    "small-data": Recipe("he", 64.0, learning_rate=1e-3, batch_size=32, weight_decay=0.05),
+    "paper": Recipe("gaussian", 1.0, 0.01, batch_size=128, weight_decay=5e-4, dropout=0.5),
+    # Not the paper's: Muon and AdamW, with a warm-up and then a cosine decay. Dropout would
+    # stall a narrow network for hundreds of steps, which a short run does not have.
+    "small-data": Recipe("he", 64.0, 5e-4, batch_size=16, weight_decay=0.1, dropout=0.0),
 }
 MOMENTUM = 0.9
 # Long enough to span two turns of the alternating sizes, whose errors differ.
 PLATEAU_EPOCHS = 4
 WARM_UP_FRACTION = 0.05
+# An orthogonal update has small entries; this brings them to about the size of Adam's.
+MUON_GAIN = 40.0
 
 _PLATEAU = optax.contrib.reduce_on_plateau(0.1, PLATEAU_EPOCHS, rtol=1e-3, min_scale=0.01)
 _plateau_update = jax.jit(_PLATEAU.update)
@@ -47,7 +51,19 @@ def update_direction(recipe: str) -> optax.GradientTransformation:
     decay = optax.add_decayed_weights(RECIPES[recipe].weight_decay, kernels)
     if recipe == "paper":
         return optax.chain(decay, optax.trace(MOMENTUM))
-    return optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(), decay)
+    filters = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)
+    muon = optax.contrib.scale_by_muon(
+        beta=MOMENTUM, weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: filters, tree)
+    )
+    adam = optax.scale_by_adam(b2=0.99)
+    by_layer = optax.partition(
+        {
+            "convolution": optax.chain(muon, optax.scale(MUON_GAIN)),
+            "other": optax.chain(adam, optax.stateless_with_tree_map(lambda u, _: centred(u))),
+        },
+        lambda params: jax.tree.map(lambda p: "convolution" if p.ndim == 4 else "other", params),
+    )
+    return optax.chain(optax.clip_by_global_norm(5.0), by_layer, decay)
 
 
 def plateau_scale(errors: Sequence[float]) -> float:

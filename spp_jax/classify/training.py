@@ -106,10 +106,11 @@ class _Run:
             config.backbone,
             classes,
             width=config.width,
-            levels=config.levels if config.spp else None,
+            levels=None if config.no_spp else config.levels,
             preprocessing=Preprocessing(deviation=deviation, input_size=self.cropping.side),
             mean_image=mean_image if config.mean == "image" else None,
             init=recipe.init,
+            dropout=recipe.dropout,
             seed=config.seed,
         )
 

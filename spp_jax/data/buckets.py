@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from spp_jax.data.images import UnreadableImageError, attempt
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.resizing import Size
 from spp_jax.shapes import Host, UInt8
 
 _STEP = 16
+# Results come in order, so a rare shape holds back at most this many images' results.
+_IMAGES_PER_ROUND = 512
 _GROWTH = 1.22
 # A CPU is fastest when a batch's activations stay in its cache.
 _CPU_BATCH_PIXELS, _ACCELERATOR_BATCH_PIXELS = 180_000, 4_000_000
 
 
-def bucket_shape(size: Size) -> Size:
+def bucket_shape(size: Size, growth: float = _GROWTH) -> Size:
     """Keep the short side, which resizing fixed, and round the long one up a geometric ladder.
 
     >>> [bucket_shape((224, width)) for width in (224, 230, 300, 301)]
@@ -27,7 +31,7 @@ def bucket_shape(size: Size) -> Size:
     """
     rung = short = min(size)
     while rung < max(size):
-        rung = -(-int(rung * _GROWTH + 1) // _STEP) * _STEP
+        rung = -(-int(rung * growth + 1) // _STEP) * _STEP
     return (short, rung) if size[0] == short else (rung, short)
 
 
@@ -75,7 +79,7 @@ def _batches(jobs: Iterable[Job], most: int) -> Iterator[tuple[list[Job], Size, 
 
 
 def run_in_buckets(
-    function: Callable[[np.ndarray, np.ndarray, Any], Any], jobs: Iterable[Job], total: int
+    function: Callable[[np.ndarray, np.ndarray, Any], Any], jobs: Iterable[Job], total: int = 2**31
 ) -> Iterator[tuple[Any, Any]]:
     """Yield `(tag, result)`, in any order, from `function(images, sizes, extras)`.
 
@@ -94,3 +98,33 @@ def run_in_buckets(
     # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
     for results in parallel_map(run, _batches(jobs, max(total, 1)), min(core_count(), 4)):
         yield from results
+
+
+def run_per_image(
+    function: Callable[[np.ndarray, np.ndarray, Any], Any],
+    inputs: Callable[[Any], Sequence[tuple[np.ndarray, Any]]],
+    images: Sequence[Any],
+) -> Iterator[list[Any] | UnreadableImageError]:
+    """For each image in order, the results of its `inputs(image)`: pairs of pixels and an extra."""
+    for start in range(0, len(images), _IMAGES_PER_ROUND):
+        results: list[Any] = []
+
+        def jobs(chunk: Sequence[Any], results: list[Any]) -> Iterator[Job]:
+            for prepared in parallel_map(partial(attempt, inputs), chunk):
+                if isinstance(prepared, UnreadableImageError):
+                    results.append(prepared)
+                    continue
+                results.append(slots := [None] * len(prepared))
+                yield from (Job((slots, i), *pair) for i, pair in enumerate(prepared))
+
+        stream, done = jobs(images[start : start + _IMAGES_PER_ROUND], results), 0
+        for (slots, index), result in run_in_buckets(function, stream, len(images)):
+            slots[index] = result
+            while done < len(results) and _is_finished(results[done]):
+                yield results[done]
+                results[done], done = None, done + 1
+        yield from results[done:]
+
+
+def _is_finished(result: Any) -> bool:
+    return isinstance(result, UnreadableImageError) or all(slot is not None for slot in result)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -55,6 +55,16 @@ class Example:
         if self.objects is None:
             raise InputError(f"{self.name} has no boxes: this needs a detection dataset")
         return self.objects
+
+
+def relabelled(example: Example, own: Sequence[str], classes: Sequence[str]) -> Example:
+    """With labels that index `classes` and not `own`. Objects of other classes are dropped."""
+    found = example.annotated
+    labels = np.array([classes.index(name) if name in classes else -1 for name in own])[
+        found.labels
+    ]
+    kept = labels >= 0
+    return replace(example, objects=Objects(found.boxes[kept], labels[kept], found.difficult[kept]))
 
 
 @dataclass(frozen=True)

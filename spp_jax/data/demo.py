@@ -49,7 +49,7 @@ def _paint(scene: _Scene) -> UInt8[Host, "H W 3"]:
     photo, (height, width) = photos[random.integers(len(photos))], scene.size
     top, left = (random.integers(photo.shape[i] - scene.size[i] + 1) for i in (0, 1))
     # Dimmed, so that light ink shows on any part of it.
-    canvas = Image.fromarray(photo[top : top + height, left : left + width] // 2)
+    canvas = Image.fromarray(photo[top : top + height, left : left + width] // 3)
     for digit, (x0, y0, x1, y1) in zip(scene.digits, scene.boxes, strict=True):
         glyph = Image.fromarray((glyphs[digit] * 255 / 16).astype(np.uint8))
         mask = glyph.crop(glyph.getbbox()).resize((x1 - x0, y1 - y0), Image.Resampling.BICUBIC)
@@ -61,9 +61,9 @@ def _one_digit(split: str, index: int) -> _Scene:
     digit = int(digits_of(split)[index])
     random = np.random.default_rng(digit)
     size = (256, int(random.integers(256, 321)))[:: random.choice([1, -1])]
-    height = int(random.integers(110, 181))
+    height = int(random.integers(130, 191))
     width = height * 3 // 4
-    x, y = ((np.array(size[::-1]) - (width, height)) // 2 + random.integers(-24, 25, 2)).tolist()
+    x, y = ((np.array(size[::-1]) - (width, height)) // 2 + random.integers(-16, 17, 2)).tolist()
     return _Scene((size[0], size[1]), (digit,), ((x, y, x + width, y + height),), digit)
 
 

@@ -6,11 +6,11 @@ import hashlib
 import io
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
@@ -30,6 +30,7 @@ class Deferred:
     fetch: Callable[[], bytes | np.ndarray]
 
 
+Result = TypeVar("Result")
 ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred
 
 # Pillow would also open EPS and others by running outside programs.
@@ -50,6 +51,24 @@ _MOST_MISSING_FRACTION, _MOST_MISSING_PIXELS = 0.02, 1024
 
 class UnreadableImageError(InputError):
     """One image cannot be used. Work on the others can go on."""
+
+
+def attempt(function: Callable[..., Result], *arguments: Any) -> Result | UnreadableImageError:
+    """Return the error of an unreadable image, so that work on the others can go on."""
+    try:
+        return function(*arguments)
+    except UnreadableImageError as error:
+        return error.with_traceback(None)
+
+
+def succeeded(results: Iterable[Result | UnreadableImageError]) -> list[Result]:
+    """The results of `attempt`, or the first error among them."""
+    values = []
+    for result in results:
+        if isinstance(result, UnreadableImageError):
+            raise result
+        values.append(result)
+    return values
 
 
 def image_name(source: ImageSource) -> str:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
+
+from spp_jax.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -14,6 +16,14 @@ Result = TypeVar("Result")
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def shard_of(items: Sequence[Item], shard: tuple[int, int]) -> Sequence[Item]:
+    """The share of process `index` out of `count`."""
+    index, count = shard
+    if not 0 <= index < count:
+        raise InputError(f"--shard takes an index from 0, then a greater count; got {shard}")
+    return items[index::count]
 
 
 def parallel_map(

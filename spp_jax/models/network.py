@@ -116,6 +116,21 @@ class Network(nnx.Module):
             outputs["probabilities"] = nnx.softmax(outputs["logits"])
         return outputs
 
+    def without_head(self) -> Network:
+        mean_image = None if self.mean_image is None else self.mean_image[...]
+        return Network(
+            self.backbone,
+            head=self.head_config,
+            preprocessing=self.preprocessing,
+            mean_image=mean_image,
+        )
+
+    def with_constant_mean(self) -> Network:
+        """Without the mean image, as the paper runs its networks on VOC and Caltech101."""
+        network = nnx.clone(self)
+        network.mean_image = nnx.data(None)
+        return network
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         from spp_jax.models.serialise import save_model  # It imports this module.
 
@@ -146,6 +161,7 @@ def paper_network(
     preprocessing: Preprocessing = Preprocessing(),
     mean_image: Float[AnyArray, "h w 3"] | None = None,
     init: Initialisation = "gaussian",
+    dropout: float = 0.5,
     seed: int = 0,
 ) -> Network:
     """An untrained network of Table 1. `levels=None` gives the baseline without SPP.
@@ -158,6 +174,7 @@ def paper_network(
     head = HeadConfig(
         levels=as_grids([6] if levels is None else levels),
         hidden=2 * (scale_width(4096, width),),
+        dropout=dropout,
         fixed_size=levels is None,
     )
     return Network(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,8 +19,20 @@ from spp_jax.shapes import Array, Float, Int
 Architecture = Literal["zf5", "convnet5", "overfeat5", "overfeat7"]
 Initialisation = Literal["gaussian", "he"]
 
-INITIALISERS = {"gaussian": nnx.initializers.normal(0.01), "he": nnx.initializers.he_normal()}
 LRN = "lrn"
+
+
+def centred(kernel: Array) -> Array:
+    """Weights that sum to zero for each unit, so that it ignores the mean of the ReLUs below."""
+    is_fed_by_relus = kernel.ndim > 1 and kernel.shape[-2] > 3
+    inputs = tuple(range(kernel.ndim - 1))
+    return kernel - kernel.mean(inputs, keepdims=True) if is_fed_by_relus else kernel
+
+
+INITIALISERS: dict[str, Callable[..., Array]] = {
+    "gaussian": nnx.initializers.normal(0.01),
+    "he": lambda *arguments: centred(nnx.initializers.he_normal()(*arguments)),
+}
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from spp_jax.atomic import atomic_file
+from spp_jax.errors import InputError
 
 
 def plain(text: str) -> str:
@@ -19,3 +20,9 @@ def save_figure(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A box in its place says as much.
         figure.savefig(file, format=path.suffix[1:] or "png", dpi=110)
+
+
+def require_picture_path(path: Path | None) -> None:
+    """Refuse, before any long work, a name that `save_figure` could not write."""
+    if path and path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
+        raise InputError(f"{path}: a picture's name must end in .png, .jpg, .pdf or .svg")

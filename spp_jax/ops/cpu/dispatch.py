@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 Result = TypeVar("Result")
@@ -35,3 +36,12 @@ def fenced(function: Callable[..., Result], *operands: Any) -> Result:
         return lax.cond(lax.optimization_barrier(jnp.bool_(True)), function, never, *operands)
 
     return by_platform(*operands, cpu=behind_conditional, portable=function)
+
+
+def for_products(padded: jax.Array, count: int) -> Any:
+    """Rows that are about to meet large matrices, of which only the first `count` matter.
+
+    On the CPU, NumPy's BLAS is a fifth faster than XLA's products and can skip the padding
+    without compiling. Elsewhere the rows stay on their device.
+    """
+    return np.asarray(padded)[:count] if jax.default_backend() == "cpu" else padded

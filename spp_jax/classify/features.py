@@ -1,0 +1,207 @@
+"""Fixed-length features of whole images, from any layer (section 3.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spp_jax.data.buckets import run_per_image
+from spp_jax.data.cache import ArrayCache
+from spp_jax.data.images import (
+    ImageSource,
+    UnreadableImageError,
+    attempt,
+    image_digest,
+    image_name,
+    open_image,
+    succeeded,
+)
+from spp_jax.data.resizing import (
+    crop_resized,
+    require_resizable,
+    resize,
+    size_of,
+    view_boxes,
+    with_short_side,
+)
+from spp_jax.errors import InputError, require_choice
+from spp_jax.models.compiled import compiled
+from spp_jax.models.network import Network
+from spp_jax.models.serialise import network_digest
+from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
+from spp_jax.ops.pyramid import Reduction, pool
+from spp_jax.progress import track
+from spp_jax.shapes import Array, Float, Host
+
+View = Literal["full", "crop", "warp"]
+
+
+@dataclass(frozen=True)
+class FeatureSpec:
+    """Which features to take. The vector has unit length."""
+
+    layers: tuple[str, ...] = ()
+    """Maps or fc layers, joined with equal weight. By default the last map."""
+    levels: tuple[Level, ...] = PAPER_LEVELS
+    """The pyramid for maps. With none, a map is taken cell by cell, from a crop or a warp."""
+    reduction: Reduction = "max"
+    """How a bin's cells are combined."""
+    view: View = "full"
+    """The whole image, its centre square, or the whole warped to a square."""
+    scale: int = 224
+    """The short side, in pixels."""
+    balance_levels: bool = False
+    """Give every level the same length. Otherwise the finest, with most bins, dominates."""
+
+    def __post_init__(self) -> None:
+        require_choice("view", self.view, get_args(View))
+        if not self.levels and self.view == "full":
+            raise InputError("without levels, full images give features of differing lengths")
+
+
+def _unit(x: Float[Array, "B D"]) -> Float[Array, "B D"]:
+    return x * lax.rsqrt((x * x).sum(axis=1, keepdims=True) + 1e-20)
+
+
+def _describe(
+    network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: Any
+) -> Any:
+    outputs = network(images, sizes)
+
+    def of_layer(spec: FeatureSpec, layer: str) -> Array:
+        if layer in network.fc_names or not spec.levels:
+            return outputs[layer].reshape(len(images), -1)
+        cells = network.map_spec(layer).geometry.output_size(sizes)
+        pooled = pool(outputs[layer], spec.levels, reduction=spec.reduction, sizes=cells)
+        if not spec.balance_levels:
+            return pooled
+        ends = np.cumsum([rows * cols for rows, cols in as_grids(spec.levels)])
+        levels = jnp.split(pooled, ends[:-1] * outputs[layer].shape[-1], axis=1)
+        return jnp.concatenate([_unit(level) for level in levels], axis=1)
+
+    def of_spec(spec: FeatureSpec) -> Array:
+        layers = spec.layers or (network.last_map,)
+        joined = jnp.concatenate([_unit(of_layer(spec, layer)) for layer in layers], axis=1)
+        return _unit(joined).astype(jnp.float16)
+
+    return [of_spec(spec) for spec in specs]
+
+
+def _pixels(source: ImageSource, spec: FeatureSpec, resample: str) -> np.ndarray:
+    image = open_image(source)
+    size = with_short_side(size_of(image), spec.scale)
+    if spec.view == "crop":
+        return crop_resized(image, size, view_boxes(size, spec.scale, 1)[0], resample)
+    size = (spec.scale, spec.scale) if spec.view == "warp" else size
+    require_resizable(image_name(source), size)
+    return resize(image, size, resample)
+
+
+def _require_usable(network: Network, spec: FeatureSpec) -> None:
+    for layer in spec.layers:
+        require_choice("layer", layer, [*network.backbone.map_specs(), *network.fc_names])
+    if spec.scale < (least := network.map_spec().geometry.min_input_size):
+        raise InputError(f"scale must be at least {least} for this network; got {spec.scale}")
+    is_own_size = spec.view != "full" and spec.scale == network.preprocessing.input_size
+    if (
+        network.head_config.fixed_size
+        and set(spec.layers) & set(network.fc_names)
+        and not is_own_size
+    ):
+        raise InputError("the fc layers of a network without SPP take only squares of its own size")
+
+
+def compute_features(
+    network: Network, images: Sequence[ImageSource], specs: Sequence[FeatureSpec]
+) -> Iterator[list[Float[Host, "D"]] | UnreadableImageError]:
+    """For each image in order, a float16 vector per spec. The specs share a view and a scale."""
+    for spec in specs:
+        _require_usable(network, spec)
+
+    def inputs(source: ImageSource) -> Any:
+        return [(_pixels(source, specs[0], network.preprocessing.resample), None)]
+
+    for result in run_per_image(compiled(_describe, network, tuple(specs)), inputs, images):
+        yield result if isinstance(result, UnreadableImageError) else result[0]
+
+
+@dataclass(frozen=True)
+class StoredFeatures:
+    """Features in the cache on disk. Indexing reads the rows asked for."""
+
+    network: Network
+    spec: FeatureSpec
+    cache: ArrayCache
+    images: Sequence[ImageSource]
+    keys: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def _row(self, index: int) -> np.ndarray:
+        def rebuild() -> dict[str, np.ndarray]:
+            computed = compute_features(self.network, [self.images[index]], [self.spec])
+            return {"features": succeeded(computed)[0][0]}
+
+        return self.cache.fetch(self.keys[index], rebuild)["features"]
+
+    def __getitem__(self, chosen: Any) -> Float[Host, "N D"]:
+        indices = np.arange(len(self))[chosen]
+        rows = np.empty((len(indices), len(self._row(0))), np.float32)
+        for place, index in enumerate(indices):
+            rows[place] = self._row(index)
+        return rows
+
+
+def store_features(
+    network: Network, images: Sequence[ImageSource], specs: Sequence[FeatureSpec]
+) -> tuple[list[StoredFeatures], dict[int, UnreadableImageError]]:
+    """Fill the cache, with one pass for each view and scale. Also say which images are unreadable.
+
+    The stores hold the readable images, in order.
+    """
+    identity = network_digest(network)
+    caches = {spec: ArrayCache.of("features", identity, spec) for spec in specs}
+    keys: list[Any] = [attempt(image_digest, image) for image in images]
+    failures = {i: key for i, key in enumerate(keys) if isinstance(key, UnreadableImageError)}
+    for view, scale in dict.fromkeys((spec.view, spec.scale) for spec in specs):
+        group = [spec for spec in caches if (spec.view, spec.scale) == (view, scale)]
+        missing = [
+            index
+            for index, key in enumerate(keys)
+            if index not in failures and not all(key in caches[spec] for spec in group)
+        ]
+        results = compute_features(network, [images[index] for index in missing], group)
+        tracked = track(results, f"features, {view} at {scale}", len(missing))
+        for index, result in zip(missing, tracked, strict=True):
+            if isinstance(result, UnreadableImageError):
+                failures[index] = result
+                continue
+            for spec, vector in zip(group, result, strict=True):
+                caches[spec].put(keys[index], {"features": vector})
+    kept = [index for index in range(len(images)) if index not in failures]
+    readable = [images[index] for index in kept], [keys[index] for index in kept]
+    return [StoredFeatures(network, spec, caches[spec], *readable) for spec in specs], failures
+
+
+def extract_features(
+    network: Network,
+    images: Sequence[ImageSource],
+    spec: FeatureSpec = FeatureSpec(),
+    *,
+    cache: bool = False,
+) -> Float[Host, "N D"]:
+    """A float32 row for each image. An unreadable image raises `InputError`."""
+    if not len(images):
+        raise InputError("images is empty")
+    if not cache:
+        rows = succeeded(compute_features(network, images, [spec]))
+        return np.array([row[0] for row in rows], np.float32)
+    (stored,), failures = store_features(network, images, [spec])
+    succeeded(failures.values())
+    return stored[:]

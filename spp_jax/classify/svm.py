@@ -1,0 +1,121 @@
+"""One-against-rest linear SVMs on long feature vectors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spp_jax.data.parallel import parallel_map
+from spp_jax.progress import track
+from spp_jax.shapes import Float, Host, Int
+
+# A Gram matrix solves exactly and fast, but grows with the square of the images.
+MOST_FOR_GRAM = 8_000
+C_CHOICES = (1.0, 10.0, 100.0)
+_BLOCK_VALUES = 2**27
+_FOLDS = 3
+_SGD_PASSES, _SGD_BLOCK = 10, 512
+
+
+def signs_of(labels: Int[Host, "N"], classes: int) -> Int[Host, "N K"]:
+    """Targets are +1 and -1. A 0 leaves an image out of that class's SVM."""
+    return np.where(labels[:, None] == np.arange(classes)[None], 1, -1).astype(np.int8)
+
+
+def _blocks(features: Any) -> list[slice]:
+    size = max(1, _BLOCK_VALUES // features[:1].shape[1])
+    return [slice(start, start + size) for start in range(0, len(features), size)]
+
+
+def gram_matrix(features: Any) -> Float[Host, "N N"]:
+    """All inner products of an array's or a store's rows, holding two blocks of them at a time."""
+    gram, blocks = np.empty((len(features), len(features)), np.float32), _blocks(features)
+    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks")):
+        block = features[rows]
+        gram[rows, rows] = block @ block.T
+        for earlier in blocks[:done]:
+            gram[rows, earlier] = block @ features[earlier].T
+            gram[earlier, rows] = gram[rows, earlier].T
+    return gram
+
+
+def solve_dual(
+    gram: Float[Host, "N N"], signs: Int[Host, "N K"], c: float
+) -> tuple[Float[Host, "N K"], Float[Host, "K"]]:
+    """Coefficients and biases: new images score `their_gram @ coefficients + biases`."""
+    import sklearn
+    from sklearn.svm import SVC
+
+    wide = np.ascontiguousarray(gram, np.float64)
+
+    def solve(targets: np.ndarray) -> tuple[np.ndarray, float]:
+        used, coefficients = np.flatnonzero(targets), np.zeros(len(targets), np.float32)
+        if len(set(targets[used])) < 2:
+            return coefficients, 1.0 if (targets > 0).any() else -1.0
+        kernel = wide if len(used) == len(targets) else wide[np.ix_(used, used)]
+        with sklearn.config_context(assume_finite=True):
+            machine = SVC(C=c, kernel="precomputed").fit(kernel, targets[used])
+        coefficients[used[machine.support_]] = machine.dual_coef_[0]
+        return coefficients, float(machine.intercept_[0])
+
+    coefficients, biases = zip(*parallel_map(solve, signs.T), strict=True)
+    return np.stack(coefficients, axis=1), np.array(biases, np.float32)
+
+
+def held_out_margins(
+    gram: Float[Host, "N N"], signs: Int[Host, "N K"], train: Any, test: Any, c: float
+) -> Float[Host, "M K"]:
+    coefficients, biases = solve_dual(gram[np.ix_(train, train)], signs[train], c)
+    return gram[np.ix_(test, train)] @ coefficients + biases
+
+
+def cross_validated_margins(
+    gram: Float[Host, "N N"], labels: Int[Host, "N"], classes: int, c: float
+) -> Float[Host, "N K"]:
+    """Each image's margins from SVMs that did not see it. The folds are stratified."""
+    order = np.random.default_rng(0).permutation(len(labels))
+    folds = np.empty(len(labels), int)
+    folds[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(labels)) % _FOLDS
+    margins, signs = np.zeros((len(labels), classes), np.float32), signs_of(labels, classes)
+    for fold in np.unique(folds):
+        train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        margins[test] = held_out_margins(gram, signs, train, test, c)
+    return margins
+
+
+def _fit_streaming(features: Any, signs: np.ndarray, c: float) -> tuple[np.ndarray, np.ndarray]:
+    """Averaged SGD on the same objective, holding one block of rows at a time."""
+    from sklearn.linear_model import SGDClassifier
+
+    count, random = len(features), np.random.default_rng(0)
+    settings = {"alpha": 1 / (c * count), "learning_rate": "constant", "eta0": 0.3}
+    machines = [SGDClassifier(**settings, average=count, random_state=0) for _ in signs.T]
+    blocks = [
+        block
+        for _ in range(_SGD_PASSES)
+        for block in np.array_split(random.permutation(count), -(-count // _SGD_BLOCK))
+    ]
+    for block in track(blocks, "SVMs", len(blocks), "blocks"):
+        rows = features[block]
+
+        def step(label: int, rows: np.ndarray = rows, block: np.ndarray = block) -> None:
+            targets = signs[block, label]
+            machines[label].partial_fit(
+                rows, np.where(targets > 0, 1, -1), [-1, 1], np.abs(targets)
+            )
+
+        list(parallel_map(step, range(len(machines))))
+    kernel = np.concatenate([machine.coef_ for machine in machines]).T
+    return kernel.astype(np.float32), np.array([m.intercept_[0] for m in machines], np.float32)
+
+
+def fit_linear_svms(
+    features: Any, signs: Int[Host, "N K"], c: float, gram: Float[Host, "N N"] | None = None
+) -> tuple[Float[Host, "D K"], Float[Host, "K"]]:
+    """Weights and biases, by the solver that suits the number of rows in an array or a store."""
+    if gram is None and len(features) > MOST_FOR_GRAM:
+        return _fit_streaming(features, signs, c)
+    coefficients, biases = solve_dual(gram_matrix(features) if gram is None else gram, signs, c)
+    parts = (features[rows].T @ coefficients[rows] for rows in _blocks(features))
+    return np.asarray(sum(parts)), biases

@@ -1,0 +1,74 @@
+"""The ways of looking at a test image (sections 3.1.2 to 3.1.5)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from spp_jax.data.resizing import (
+    PAPER_SHORT_SIDE,
+    Size,
+    at_input_size,
+    require_resizable,
+    resize,
+    size_of,
+    view_boxes,
+    with_short_side,
+)
+from spp_jax.models.network import Preprocessing
+from spp_jax.shapes import Float, Host, UInt8
+
+Views = Literal["crop", "10-crop", "full", "10-map", "multi-scale"]
+CROP_VIEWS = ("crop", "10-crop")
+SIX_SCALES = (224, 256, 300, 360, 448, 560)
+
+
+class Pass(NamedTuple):
+    """One run of the backbone. Each box is a view on its maps; with none, the whole is the view."""
+
+    pixels: UInt8[Host, "H W 3"]
+    boxes: Float[Host, "V 4"] | None = None
+
+
+def _scale_boxes(size: Size, side: int) -> list[tuple[int, int, int, int]]:
+    boxes = view_boxes(size, side, 9)
+    if min(size) > side:
+        return boxes
+    # The views span the short side, so only the centre and the two ends differ.
+    return [boxes[0], boxes[1], boxes[4]]
+
+
+def _unflipped(
+    name: str, image: Image.Image, views: Views, settings: Preprocessing
+) -> Iterator[Pass]:
+    side = settings.input_size
+
+    def at(paper_scale: int) -> np.ndarray:
+        size = with_short_side(size_of(image), at_input_size(paper_scale, side))
+        require_resizable(name, size)
+        return resize(image, size, settings.resample)
+
+    standard = at(PAPER_SHORT_SIDE)
+    size = standard.shape[0], standard.shape[1]
+    if views in CROP_VIEWS:
+        for x0, y0, x1, y1 in view_boxes(size, side, 1 if views == "crop" else 5):
+            yield Pass(standard[y0:y1, x0:x1])
+    elif views == "10-map":
+        yield Pass(standard, np.array(view_boxes(size, side, 5), np.float32))
+    else:
+        yield Pass(standard)
+    for scale in SIX_SCALES if views == "multi-scale" else ():
+        pixels = at(scale)
+        yield Pass(pixels, np.array(_scale_boxes(pixels.shape[:2], side), np.float32))
+
+
+def passes(name: str, image: Image.Image, views: Views, settings: Preprocessing) -> list[Pass]:
+    """The passes that give 1, 10, 1, 10 or 96 + 2 views."""
+    plain = list(_unflipped(name, image, views, settings))
+    if views in ("crop", "full"):
+        return plain
+    # Each set of boxes is symmetric, so it serves the mirrored image too.
+    return plain + [Pass(each.pixels[:, ::-1], each.boxes) for each in plain]

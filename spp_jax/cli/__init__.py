@@ -1,0 +1,1 @@
+"""The `spp` command: parses, calls the library, prints."""

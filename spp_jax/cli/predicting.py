@@ -1,0 +1,170 @@
+"""`spp classify`, `spp detect` and `spp features`. Each goes on after an unreadable image."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from json import dumps
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spp_jax.atomic import atomic_file
+from spp_jax.classify.classifier import Classifier
+from spp_jax.classify.evaluation import predict_each
+from spp_jax.classify.features import FeatureSpec, View, compute_features
+from spp_jax.classify.views import Views
+from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
+from spp_jax.cli.runner import say
+from spp_jax.data.files import expand_images
+from spp_jax.data.images import UnreadableImageError
+from spp_jax.detect.config import Method
+from spp_jax.detect.evaluation import detect_each
+from spp_jax.errors import InputError, require_positive
+from spp_jax.loading import load_model
+from spp_jax.models.network import Network
+from spp_jax.progress import log, track
+from spp_jax.viz.boxes import save_drawing
+
+
+def _files(images: Sequence[Path]) -> list[Path]:
+    if not images:
+        raise InputError("name at least one IMAGE, or a folder of them")
+    return expand_images(images)
+
+
+def _readable(files: Sequence[Path], results: Iterable[Any]) -> Iterator[tuple[Path, Any]]:
+    """Report each unreadable file as it comes, and fail after the last result."""
+    failures = []
+    for file, result in zip(files, results, strict=True):
+        if not isinstance(result, UnreadableImageError):
+            yield file, result
+        elif len(files) == 1:
+            raise result
+        else:
+            log.error("%s", result)
+            failures.append(file)
+    if failures:
+        raise InputError(f"{len(failures)} of {len(files)} images could not be read")
+
+
+def classify(
+    model: ModelArgument,
+    images: ImageArguments,
+    /,
+    views: Views | None = None,
+    also: tuple[str, ...] = (),
+    top: int = 5,
+    json: bool = False,
+) -> None:
+    """Say what images show.
+
+    Args:
+      model: efficientnet-lite0, or a model from spp train or spp fit-classifier.
+      images: Files or folders.
+      views: For a network: the centre crop (default), 10 crops, the full image, 10 views on
+        feature maps, or 96 + 2 views at six scales.
+      also: More models, whose scores are averaged with the first's.
+      top: How many classes to print.
+      json: Print a JSON line for each image.
+    """
+    require_positive(**{"--top": top})
+    files, models = _files(images), open_models([model, *also], detectors=False)
+    for file, scores in _readable(files, predict_each(models, files, views)):
+        best = [
+            {"index": index, "label": models[0].classes[index], "score": float(scores[index])}
+            for index in np.argsort(-scores, kind="stable")[:top].tolist()
+        ]
+        lines = [str(file), *(f"  {each['score']:6.1%}  {each['label']}" for each in best)]
+        say(dumps({"file": str(file), "predictions": best}) if json else "\n".join(lines))
+
+
+def _drawing_paths(files: Sequence[Path], folder: Path) -> dict[Path, Path]:
+    """A picture for each file, which replaces neither another's nor any input."""
+    paths, taken = {}, {str(file.resolve()).casefold() for file in files}
+    for file in files:
+        names = (f"{file.stem}{f'-{n}' if n > 1 else ''}.jpg" for n in range(1, 2 * len(files) + 2))
+        free = (folder / n for n in names if str((folder / n).resolve()).casefold() not in taken)
+        paths[file] = next(free)
+        taken.add(str(paths[file].resolve()).casefold())
+    return paths
+
+
+def detect(
+    model: ModelArgument,
+    images: ImageArguments,
+    /,
+    draw: Path | None = None,
+    threshold: float = 0.0,
+    also: tuple[str, ...] = (),
+    proposals: Method | None = None,
+    proposal_files: tuple[Path, ...] = (),
+    json: bool = False,
+) -> None:
+    """Find objects in images. Boxes are x0 y0 x1 y1, in pixels of the upright image.
+
+    Args:
+      model: A model from spp fit-detector.
+      images: Files or folders.
+      draw: A folder for copies of the images with their boxes drawn.
+      threshold: The least SVM score to report. Try -0.5 to find more.
+      also: More detectors, combined with the first by NMS.
+      proposals: By default, the method that the detector was trained with.
+      proposal_files: Take the proposals from these .npz or R-CNN .mat files.
+      json: Print a JSON line for each image.
+    """
+    files, detectors = _files(images), open_models([model, *also], detectors=True)
+    if draw and any(file.resolve().parent == draw.resolve() for file in files):
+        raise InputError(f"--draw {draw} holds the images themselves; choose another folder")
+    proposer, classes = proposer_for(detectors[0], proposals, proposal_files), detectors[0].classes
+    drawings = _drawing_paths(files, draw) if draw else {}
+    for file, found in _readable(files, detect_each(detectors, files, threshold, proposer)):
+        records = found.records(classes)
+        lines = [str(file) + ("" if records else ": nothing found")] + [
+            f"  {each['score']:6.2f}  {each['label']}  {' '.join(f'{x:.0f}' for x in each['box'])}"
+            for each in records
+        ]
+        say(dumps({"file": str(file), "detections": records}) if json else "\n".join(lines))
+        if draw:
+            save_drawing(file, found, classes, drawings[file])
+
+
+def features(
+    model: ModelArgument,
+    images: ImageArguments,
+    /,
+    out: Path,
+    layers: tuple[str, ...] | None = None,
+    levels: tuple[int, ...] | None = None,
+    view: View | None = None,
+    scale: int | None = None,
+) -> None:
+    """Write a vector of one length for each image.
+
+    Args:
+      model: efficientnet-lite0, or any saved model. A classifier's own settings are the defaults.
+      images: Files or folders.
+      out: An .npz file, with the arrays features (float32, unit length) and files.
+      layers: Maps or fc layers. By default the last map.
+      levels: The pyramid. By default 6 3 2 1.
+      view: By default the full image.
+      scale: The short side. By default 224.
+    """
+    if out.suffix.lower() != ".npz":
+        raise InputError(f"--out must be an .npz file; got {out}")
+    files, opened = _files(images), load_model(model)
+    flags: dict[str, Any] = {"layers": layers, "levels": levels, "view": view, "scale": scale}
+    spec = opened.spec if isinstance(opened, Classifier) else FeatureSpec()
+    spec = replace(spec, **{name: value for name, value in flags.items() if value is not None})
+    network = opened if isinstance(opened, Network) else opened.network
+    results = track(compute_features(network, files, [spec]), "features", len(files))
+    done: list[tuple[Path, Any]] = []
+    try:
+        done.extend(_readable(files, results))
+    finally:
+        if done:
+            rows = np.array([vectors[0] for _, vectors in done], np.float32)
+            with atomic_file(out) as file:
+                np.savez(file, features=rows, files=np.array([str(name) for name, _ in done]))
+            say(f"Wrote {rows.shape[0]} vectors of length {rows.shape[1]} to {out}")

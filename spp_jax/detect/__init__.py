@@ -1,0 +1,47 @@
+"""Detection (section 4): proposals, window features, fine-tuning, SVMs and box regression."""
+
+from spp_jax.data.results import Detections, read_results, write_results
+from spp_jax.detect.config import (
+    DetectorConfig,
+    FineTuneConfig,
+    MapPooling,
+    ProposalConfig,
+    RegressionConfig,
+    SvmConfig,
+    WindowConfig,
+)
+from spp_jax.detect.detector import Detector, combine
+from spp_jax.detect.evaluation import DetectionScores, detect_all, score_detections
+from spp_jax.detect.finetune import fine_tune
+from spp_jax.detect.fitting import fit_detector
+from spp_jax.detect.presets import preset_config
+from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.regression import fit_regressors
+from spp_jax.detect.svm import fit_svms
+from spp_jax.detect.training_set import TrainingSet, prepare_training_set
+
+__all__ = [
+    "DetectionScores",
+    "Detections",
+    "Detector",
+    "DetectorConfig",
+    "FineTuneConfig",
+    "MapPooling",
+    "ProposalConfig",
+    "Proposer",
+    "RegressionConfig",
+    "SvmConfig",
+    "TrainingSet",
+    "WindowConfig",
+    "combine",
+    "detect_all",
+    "fine_tune",
+    "fit_detector",
+    "fit_regressors",
+    "fit_svms",
+    "prepare_training_set",
+    "preset_config",
+    "read_results",
+    "score_detections",
+    "write_results",
+]

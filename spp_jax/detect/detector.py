@@ -1,0 +1,126 @@
+"""A trained detector."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spp_jax.data.images import ImageSource, open_image
+from spp_jax.data.limits import MAX_WINDOWS
+from spp_jax.data.resizing import Size, size_of
+from spp_jax.data.results import Detections
+from spp_jax.detect.config import DetectorConfig
+from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
+from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.rcnn import extractor_for
+from spp_jax.detect.suppression import suppress
+from spp_jax.detect.windows import MapExtractor, WindowFeatures
+from spp_jax.errors import InputError
+from spp_jax.models.bundle import Bundle
+from spp_jax.models.network import Network
+from spp_jax.models.serialise import save_model, saved_parts
+from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
+from spp_jax.settings import from_json
+from spp_jax.shapes import Float, Host
+
+MOST_PER_CLASS = 100
+# Refinement takes this many of the best boxes, after dropping near copies.
+_REFINED, _REFINED_IOU = 256, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    network: Network
+    classes: tuple[str, ...]
+    config: DetectorConfig
+    # The fc layers under the SVMs, if there are any.
+    hidden: tuple[Linear, ...]
+    svms: Linear
+    regressors: Linear
+
+    @cached_property
+    def extractor(self) -> MapExtractor:
+        return extractor_for(self.network, self.config.windows)
+
+    @cached_property
+    def proposer(self) -> Proposer:
+        return Proposer(self.config.proposals)
+
+    @cached_property
+    def _heads(self) -> Callable[[Any], Any]:
+        if not self.hidden:
+            return side_by_side([self.svms, self.regressors])
+        return lambda x: namespace(x).concatenate(
+            [self.svms(through(self.hidden, x)), self.regressors(x)], axis=1
+        )
+
+    def score(self, features: WindowFeatures) -> tuple[Float[Host, "N K"], Float[Host, "N K 4"]]:
+        """Each window's SVM scores and regression deltas."""
+        outputs, count = features.map(self._heads), len(self.classes)
+        return outputs[:, :count], outputs[:, count:].reshape(-1, count, 4)
+
+    def detect(
+        self,
+        image: ImageSource,
+        *,
+        threshold: float = 0.0,
+        proposals: Float[Host, "N 4"] | None = None,
+        cache: bool = False,
+    ) -> Detections:
+        """Boxes that score above `threshold`, best first. A score is an SVM's margin.
+
+        `cache` keeps the proposals and the feature maps on disk.
+        """
+        size = size_of(open_image(image))
+        boxes = self.proposer(image, cache=cache) if proposals is None else as_boxes(np, proposals)
+        if len(boxes) > MAX_WINDOWS:
+            raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")
+        boxes = clip_boxes(boxes, size)
+        boxes = boxes[box_area(boxes) > 0]
+        features_of = self.extractor.of(image, size, cache=cache)
+        scores, deltas = self.score(features_of(boxes))
+        labels = np.tile(np.arange(len(self.classes)), len(boxes))
+        found = Detections.of(boxes.repeat(len(self.classes), axis=0), scores.ravel(), labels)
+        found = self._moved(found, deltas.reshape(-1, 4), size)
+        for _ in range(self.config.refinements):
+            found = suppress(found, _REFINED_IOU, _REFINED).take(slice(_REFINED))
+            scores, deltas = self.score(features_of(found.boxes))
+            own = np.arange(len(found)), found.labels
+            found = self._moved(replace(found, scores=scores[own]), deltas[own], size)
+        return suppress(found.take(found.scores > threshold), self.config.nms_iou, MOST_PER_CLASS)
+
+    def _moved(self, found: Detections, deltas: np.ndarray, size: Size) -> Detections:
+        if not self.config.regression.enabled:
+            return found
+        boxes = clip_boxes(decode_boxes(found.boxes, deltas), size)
+        return replace(found, boxes=boxes).take(box_area(boxes) > 0)
+
+    def compressed(self, ranks: Sequence[int] = (1024, 256)) -> Detector:
+        """With fc6 and fc7 replaced by truncated SVDs of these ranks: faster, and less exact."""
+        if not self.hidden:
+            raise InputError("this detector has no fc layers to compress")
+        if len(ranks) < len(self.hidden) or min(ranks) < 1:
+            raise InputError(f"ranks must be one positive number for each fc layer; got {ranks}")
+        return replace(self, hidden=tuple(map(truncated, self.hidden, ranks)))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        description = {"classes": self.classes, "config": self.config}
+        parts = as_arrays([*self.hidden, self.svms, self.regressors])
+        save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
+
+
+def restore_detector(bundle: Bundle, network: Network) -> Detector:
+    *hidden, svms, regressors = from_arrays(saved_parts(bundle))
+    config = from_json(DetectorConfig, bundle.description["config"])
+    classes = tuple(bundle.description["classes"])
+    return Detector(network, classes, config, tuple(hidden), svms, regressors)
+
+
+def combine(results: Sequence[Detections], iou: float = 0.3) -> Detections:
+    """Section 4.4: NMS over the union of what several detectors of the same classes found."""
+    return suppress(Detections.join(results), iou, MOST_PER_CLASS)

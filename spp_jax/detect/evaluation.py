@@ -1,0 +1,111 @@
+"""Running detectors over a dataset, and scoring detections as VOC does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spp_jax.data.dataset import Example
+from spp_jax.data.images import ImageSource, UnreadableImageError, attempt
+from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.results import Detections
+from spp_jax.detect.detector import Detector, combine
+from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.svm import NEVER
+from spp_jax.errors import InputError
+from spp_jax.metrics.average_precision import ClassInImage, Curve, Metric, detection_curve
+from spp_jax.progress import log, track, warn_once
+
+
+@dataclass(frozen=True)
+class DetectionScores:
+    """A curve for each class that has an object to find."""
+
+    curves: dict[str, Curve]
+    metric: Metric
+
+    @property
+    def average_precisions(self) -> dict[str, float]:
+        return {name: curve.average_precision(self.metric) for name, curve in self.curves.items()}
+
+    @property
+    def mean(self) -> float:
+        return float(np.mean(list(self.average_precisions.values())))
+
+    def as_json(self) -> dict[str, Any]:
+        return {"mAP": self.mean, "AP": self.average_precisions, "metric": self.metric}
+
+
+def score_detections(
+    found: Sequence[Detections],
+    examples: Sequence[Example],
+    classes: Sequence[str],
+    metric: Metric = "voc07",
+) -> DetectionScores:
+    """VOC AP at IoU 0.5. The labels of `found` index `classes`."""
+    truths, curves = [example.annotated for example in examples], {}
+    for label, name in enumerate(classes):
+        images = [
+            ClassInImage(
+                each.boxes[mine], each.scores[mine], truth.boxes[real], truth.difficult[real]
+            )
+            for each, truth in zip(found, truths, strict=True)
+            for mine, real in [(each.labels == label, truth.labels == label)]
+        ]
+        if any((~image.difficult).any() for image in images):
+            curves[name] = detection_curve(images)
+        else:
+            warn_once(f"The class {name!r} has no object to find here, and is left out of the mAP")
+    if not curves:
+        raise InputError("there is no object to find in these images; see --split")
+    return DetectionScores(curves, metric)
+
+
+def detect_each(
+    detectors: Sequence[Detector],
+    images: Iterable[ImageSource],
+    threshold: float = 0.0,
+    proposer: Proposer | None = None,
+    cache: bool = False,
+) -> Iterator[Detections | UnreadableImageError]:
+    """Results in order, from a few images at a time. Several detectors are combined."""
+    if len({detector.classes for detector in detectors}) > 1:
+        raise InputError("detectors can be combined only if they have the same classes")
+
+    def detect(image: ImageSource) -> Detections:
+        boxes = (proposer or detectors[0].proposer)(image, cache=cache)
+        found = [
+            d.detect(image, threshold=threshold, proposals=boxes, cache=cache) for d in detectors
+        ]
+        return combine(found, detectors[0].config.nms_iou) if len(found) > 1 else found[0]
+
+    return parallel_map(partial(attempt, detect), images, min(core_count(), 4))
+
+
+def detect_all(
+    detectors: Sequence[Detector],
+    examples: Sequence[Example],
+    classes: Sequence[str],
+    proposer: Proposer | None = None,
+) -> tuple[list[Detections], list[str]]:
+    """Detections at any score, labelled by `classes`, and what was wrong with unreadable images.
+
+    An unreadable image has no detections, so its objects count as missed.
+    """
+    labels = np.array([classes.index(c) if c in classes else -1 for c in detectors[0].classes])
+    if (labels < 0).all():
+        raise InputError(f"the dataset has none of the detector's classes {detectors[0].classes}")
+    images = (example.image for example in examples)
+    results = detect_each(detectors, images, NEVER / 2, proposer, cache=True)
+    found, failures = [], []
+    for result in track(results, "detecting", len(examples)):
+        if isinstance(result, UnreadableImageError):
+            log.warning("%s; its objects count as missed", result)
+            failures.append(str(result))
+            result = Detections.of()
+        found.append(replace(result, labels=labels[result.labels]).take(labels[result.labels] >= 0))
+    return found, failures

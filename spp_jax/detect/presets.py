@@ -1,0 +1,112 @@
+"""Whole detector settings: the paper's, or ones for a few hundred images."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+
+from spp_jax.data.dataset import Example
+from spp_jax.data.images import UnreadableImageError, attempt, open_image
+from spp_jax.data.parallel import parallel_map
+from spp_jax.detect.config import (
+    FIVE_SCALES,
+    DetectorConfig,
+    FineTuneConfig,
+    MapPooling,
+    ProposalConfig,
+    RegressionConfig,
+    SvmConfig,
+    WindowConfig,
+)
+from spp_jax.errors import InputError, require_choice
+from spp_jax.models.network import Network
+from spp_jax.ops.bins import PAPER_LEVELS
+from spp_jax.ops.boxes import box_iou
+from spp_jax.shapes import Float, Host
+
+Preset = Literal["small-data", "paper"]
+
+_SCALE_LADDER = np.array([224, 320, 448, 640, 896])
+_TARGET_SIDE = 176
+_MEASURED_IMAGES = 300
+_MOST_GRID_SHAPES, _GRID_FIT = 8, 0.7
+
+
+def _relative_sides(examples: Sequence[Example]) -> tuple[Float[Host, "N 2"], Float[Host, "N"]]:
+    """Boxes' `(width, height)` in short sides, and weights that make the classes count equally."""
+
+    def measure(example: Example) -> np.ndarray:
+        objects = example.annotated
+        sides = (objects.boxes[:, 2:] - objects.boxes[:, :2]) / min(open_image(example.image).size)
+        return np.column_stack([sides, objects.labels])[~objects.difficult]
+
+    sample = examples[:: max(1, len(examples) // _MEASURED_IMAGES)]
+    results = parallel_map(lambda example: attempt(measure, example), sample)
+    measured = [each for each in results if not isinstance(each, UnreadableImageError)]
+    rows = np.concatenate([np.zeros((0, 3)), *measured])
+    if not len(rows):
+        raise InputError("no readable training image has a box to learn from; see spp inspect")
+    labels = rows[:, 2].astype(int)
+    return rows[:, :2], 1 / np.bincount(labels)[labels]
+
+
+def scales_for(sides: Float[Host, "N 2"], weights: Float[Host, "N"]) -> tuple[int, ...]:
+    """The scales that bring the small, the typical and the large boxes to the target's size."""
+    ideal = np.log(_TARGET_SIDE / np.sqrt(sides.prod(axis=1)))
+    wanted = np.quantile(ideal, [0.15, 0.5, 0.85], weights=weights, method="inverted_cdf")
+    rungs = np.abs(wanted[:, None] - np.log(_SCALE_LADDER)[None]).argmin(axis=1)
+    return tuple(np.unique(_SCALE_LADDER[rungs]).tolist())
+
+
+def typical_shapes(
+    sides: Float[Host, "N 2"], weights: Float[Host, "N"]
+) -> tuple[tuple[float, float], ...]:
+    """A few of the boxes' shapes, chosen greedily so that most others are like one of them."""
+    step = -(-len(sides) // 2000)
+    sides, left = sides[::step], weights[::step] / weights[::step].sum()
+    at_origin = np.pad(sides, ((0, 0), (2, 0)))
+    is_like, shapes = box_iou(at_origin, at_origin) >= _GRID_FIT, []
+    while len(shapes) < _MOST_GRID_SHAPES and left.sum() > 0.05:
+        best = int(np.argmax(is_like @ left))
+        shapes.append((float(f"{sides[best, 0]:.3g}"), float(f"{sides[best, 1]:.3g}")))
+        left = left * ~is_like[best]
+    return tuple(shapes)
+
+
+def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig:
+    sides, weights = _relative_sides(examples)
+    specs = network.backbone.map_specs()
+    # A fine map places a box, and the last one knows best what is in it.
+    fine = [name for name, spec in specs.items() if spec.geometry.stride <= 16] or list(specs)[:1]
+    pooling = [MapPooling(fine[-1], (3, 2, 1))]
+    if fine[-1] != network.last_map:
+        pooling.append(MapPooling(network.last_map, (2, 1)))
+    return DetectorConfig(
+        ProposalConfig("edge-boxes", 1000, side=250, grid_shapes=typical_shapes(sides, weights)),
+        WindowConfig(tuple(pooling), scales_for(sides, weights), _TARGET_SIDE, normalise=True),
+        FineTuneConfig(steps=0),
+        SvmConfig(
+            "pool5",
+            positive_iou=0.7,
+            negative_iou=0.4,
+            centre=True,
+            negatives_per_image=48,
+            retrain_after=1500,
+            cache_values=80_000_000,
+        ),
+        RegressionConfig(ridge=300.0, least_iou=0.4, max_windows=5000),
+        refinements=2,
+    )
+
+
+def preset_config(preset: Preset, network: Network, examples: Sequence[Example]) -> DetectorConfig:
+    """ "small-data" takes its scales and its grid of windows from the boxes of `examples`."""
+    require_choice("preset", preset, get_args(Preset))
+    if preset == "small-data":
+        return _small_data(network, examples)
+    levels = network.head_config.levels if network.fc_names else PAPER_LEVELS
+    return DetectorConfig(
+        windows=WindowConfig((MapPooling(network.last_map, levels),), FIVE_SCALES)
+    )

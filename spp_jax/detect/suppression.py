@@ -1,0 +1,30 @@
+"""NMS for host arrays, whose lengths change with every call."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spp_jax.data.buckets import bucket_count, pad_to
+from spp_jax.data.results import Detections
+from spp_jax.ops.suppression import nms
+from spp_jax.shapes import Float, Host, Int
+
+
+def survivors(
+    boxes: Float[Host, "N 4"], scores: Float[Host, "N"], iou: float, most: int
+) -> Int[Host, "K"]:
+    """The indices that NMS keeps, best first."""
+    count = bucket_count(len(boxes), smallest=512)
+    padded_scores = np.full(count, -np.inf, np.float32)
+    padded_scores[: len(scores)] = scores
+    indices = np.asarray(nms(pad_to(boxes, (count,)), padded_scores, iou, max_output=most)[0])
+    return indices[indices >= 0]
+
+
+def suppress(found: Detections, iou: float, most_per_class: int) -> Detections:
+    """NMS within each class. The result is ordered by score."""
+    classes = [found.take(found.labels == label) for label in np.unique(found.labels)]
+    kept = Detections.join(
+        [each.take(survivors(each.boxes, each.scores, iou, most_per_class)) for each in classes]
+    )
+    return kept.take(np.argsort(-kept.scores, kind="stable"))

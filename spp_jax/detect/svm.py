@@ -1,0 +1,182 @@
+"""A linear SVM for each class, trained with hard-negative mining (section 4.1)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from spp_jax.detect.config import SvmConfig
+from spp_jax.detect.layers import Linear, side_by_side, through
+from spp_jax.detect.suppression import survivors
+from spp_jax.detect.training_set import TrainingImage, TrainingSet, at_most
+from spp_jax.detect.windows import WindowFeatures
+from spp_jax.progress import log, track
+from spp_jax.shapes import Float, Host, Int
+
+# From the authors' release.
+MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
+HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
+# What a class scores everywhere when it has nothing to learn from.
+NEVER = -1e4
+# Shared by all classes, in float16.
+_ALL_CACHES_VALUES = 2**30
+_SAMPLED_IMAGES, _SAMPLED_WINDOWS = 32, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The SVMs see `(x - mean) * gain`."""
+
+    mean: Float[Host, "D"]
+    gain: float
+
+    @classmethod
+    def of(cls, sample: Float[Host, "N D"], centre: bool) -> Scaling:
+        mean = sample.mean(axis=0) * centre
+        return cls(mean, MEAN_NORM / max(float(np.linalg.norm(sample - mean, axis=1).mean()), 1e-9))
+
+    def __call__(self, rows: Float[Host, "N D"]) -> Float[Host, "N D"]:
+        return ((rows - self.mean) * self.gain).astype(np.float16)
+
+    def fold_into(self, layer: Linear) -> Linear:
+        kernel = layer.kernel * self.gain
+        return Linear(kernel, layer.bias - self.mean @ kernel)
+
+
+@dataclass
+class Miner:
+    """One class's positives, its bounded cache of negatives, and the SVM that fits them."""
+
+    positives: Float[Host, "P D"]
+    capacity: int
+    config: SvmConfig
+    negatives: list[np.ndarray] = field(default_factory=list)
+    unseen: int = 0
+    svm: Linear | None = None
+
+    def add(self, rows: Float[Host, "N D"]) -> bool:
+        """Cache more negatives, and say whether that changed the SVM."""
+        self.negatives.append(rows)
+        self.unseen += len(rows)
+        is_due = self.unseen >= min(self.config.retrain_after, self.capacity // 2)
+        if is_due:
+            self.retrain()
+        return is_due
+
+    def retrain(self) -> None:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.svm import LinearSVC
+
+        if not self.unseen or not len(self.positives):
+            return
+        rows = np.concatenate([self.positives, *self.negatives], dtype=np.float64)
+        is_positive = np.arange(len(rows)) < len(self.positives)
+        solver = LinearSVC(
+            C=self.config.c,
+            loss="hinge",
+            class_weight={True: self.config.positive_weight, False: 1},
+            intercept_scaling=BIAS_MULTIPLIER,
+            tol=0.1,  # LIBLINEAR's own default, which the authors used.
+            random_state=0,
+        )
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solver.fit(rows, is_positive)
+        self.svm = Linear(solver.coef_.T, solver.intercept_)
+        scores = self.svm(rows[len(self.positives) :])[:, 0]
+        hardest = np.argsort(-scores, kind="stable")[: self.capacity // 2]
+        kept = hardest[scores[hardest] >= EVICT_BELOW]
+        self.negatives, self.unseen = [np.concatenate(self.negatives)[kept]], 0
+
+
+def hard_negatives(
+    image: TrainingImage, label: int, scores: Float[Host, "N"], config: SvmConfig
+) -> Int[Host, "M"]:
+    """Boxes clear of this class's objects and inside the margin, thinned, the hardest first."""
+    is_clear = image.nearest(image.objects.labels == label)[0] <= config.negative_iou
+    hard = np.flatnonzero(is_clear & (scores > HARD_ABOVE))
+    most = config.negatives_per_image
+    return hard[survivors(image.boxes[hard], scores[hard], config.thinning_iou, most)]
+
+
+def _positives(
+    data: TrainingSet, config: SvmConfig, most: int, random: np.random.Generator
+) -> list[tuple[TrainingImage, np.ndarray, np.ndarray]]:
+    """Each image that has positives, with their indices and their classes."""
+    by_class = [
+        at_most([image.covering(label, config.positive_iou) for image in data.images], most, random)
+        for label in range(len(data.classes))
+    ]
+    return [
+        (image, np.concatenate(chosen), np.repeat(np.arange(len(chosen)), list(map(len, chosen))))
+        for image, *chosen in zip(data.images, *by_class, strict=True)
+        if any(map(len, chosen))
+    ]
+
+
+def _merged(miners: Sequence[Miner], scaling: Scaling, untrained: float) -> Linear:
+    constant = Linear(np.zeros((len(scaling.mean), 1)), np.array([untrained]))
+    return side_by_side([scaling.fold_into(miner.svm or constant) for miner in miners])
+
+
+def fit_svms(
+    data: TrainingSet, hidden: Sequence[Linear] = (), config: SvmConfig = SvmConfig(), seed: int = 0
+) -> Linear:
+    """The K SVMs as one layer on the output of `hidden`, or on the pooled features."""
+    random = np.random.default_rng(seed)
+    searched = [image for image in data.images if not image.positives_only]
+    searched = [searched[index] for index in random.permutation(len(searched))]
+
+    def inputs(features: WindowFeatures) -> WindowFeatures:
+        if not hidden:
+            return features
+        rows = features.map(partial(through, hidden))
+        return WindowFeatures([rows], [len(rows)], np.arange(len(rows)))
+
+    def rows_of(selections: Sequence[tuple[TrainingImage, np.ndarray]]) -> Iterator[np.ndarray]:
+        return data.stream(selections, lambda features: inputs(features).take())
+
+    sample = [
+        (image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS])
+        for image in searched[:_SAMPLED_IMAGES]
+    ]
+    scaling = Scaling.of(np.concatenate(list(rows_of(sample))), config.centre)
+    capacity = min(config.cache_values, _ALL_CACHES_VALUES // len(data.classes)) // len(
+        scaling.mean
+    )
+    found = _positives(data, config, capacity // 3, random)
+    streamed = track(rows_of([entry[:2] for entry in found]), "SVM positives", len(found))
+    rows, labels = (
+        np.concatenate(list(map(scaling, streamed))),
+        np.concatenate([f[2] for f in found]),
+    )
+    miners = [
+        Miner(rows[labels == label], capacity - int((labels == label).sum()), config)
+        for label in range(len(data.classes))
+    ]
+    del rows
+    visits = [(image, slice(None)) for image in searched] * config.passes
+    svms = _merged(miners, scaling, untrained=0)
+    for (image, _), features in zip(
+        visits, track(data.stream(visits, inputs), "hard-negative mining", len(visits)), strict=True
+    ):
+        # Noise far below the margin breaks the ties of an untrained SVM at random.
+        scores = features.map(svms) + 1e-6 * random.random((len(image.boxes), 1))
+        changed = [
+            miner.add(
+                scaling(features.take(hard_negatives(image, label, scores[:, label], config)))
+            )
+            for label, miner in enumerate(miners)
+            if len(miner.positives)
+        ]
+        svms = _merged(miners, scaling, untrained=0) if any(changed) else svms
+    for name, miner in zip(data.classes, miners, strict=True):
+        miner.retrain()
+        if miner.svm is None:
+            log.warning(
+                "The class %r has no positive or no negative window, and is never found", name
+            )
+    return _merged(miners, scaling, untrained=NEVER)

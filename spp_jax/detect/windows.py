@@ -1,0 +1,176 @@
+"""Window features the SPP-net way: feature maps once per image and scale, then pooling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spp_jax.data.buckets import bucket_count, bucket_shape, pad_to
+from spp_jax.data.cache import ArrayCache, Arrays
+from spp_jax.data.images import ImageSource, image_digest, image_name, open_image
+from spp_jax.data.resizing import Size, require_resizable, resize, size_of, with_short_side
+from spp_jax.detect.config import WindowConfig
+from spp_jax.errors import InputError
+from spp_jax.models.compiled import compiled
+from spp_jax.models.network import Network
+from spp_jax.models.serialise import network_digest
+from spp_jax.ops.bins import num_bins
+from spp_jax.ops.boxes import box_area
+from spp_jax.ops.cpu.dispatch import for_products
+from spp_jax.ops.geometry import project_boxes
+from spp_jax.ops.regions import pool_regions
+from spp_jax.shapes import Array, Float, Host, Int
+
+# Coarser than for classification: every map shape is compiled for several window counts too.
+_ASPECT_GROWTH = 1.33
+_FEWEST_WINDOWS = 256
+# More windows than this are pooled in several blocks, to bound each one's memory.
+_MOST_WINDOWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class WindowFeatures:
+    """A row for each distinct window, in padded blocks, and the row of each box."""
+
+    blocks: Sequence[Any]
+    counts: Sequence[int]
+    index: Int[Host, "N"]
+
+    def map(self, function: Callable[[Any], Any]) -> Float[Host, "N O"]:
+        """Apply a row-wise function, once for each distinct window."""
+        outputs = [
+            np.asarray(function(for_products(block, count)))[:count]
+            for block, count in zip(self.blocks, self.counts, strict=True)
+        ]
+        return np.concatenate(outputs)[self.index]
+
+    def take(self, chosen: Any = slice(None)) -> Float[Host, "M D"]:
+        rows, start = self.index[chosen], 0
+        taken = np.empty((len(rows), self.blocks[0].shape[1]), np.float32)
+        for block, count in zip(self.blocks, self.counts, strict=True):
+            inside = (rows >= start) & (rows < start + count)
+            taken[inside] = np.asarray(block)[rows[inside] - start]
+            start += count
+        return taken
+
+
+def nearest_scale(boxes: Float[Host, "N 4"], size: Size, config: WindowConfig) -> Int[Host, "N"]:
+    """For each box, the index of the scale that brings its area closest to the target's."""
+    areas = box_area(boxes)[:, None] * (np.array(config.scales)[None] / min(size)) ** 2
+    return np.abs(areas - config.target_side**2).argmin(axis=1)
+
+
+def join_maps(parts: Sequence[Array], config: WindowConfig) -> Float[Array, "N D"]:
+    if config.normalise:
+        parts = [x * jax.lax.rsqrt((x * x).sum(axis=1, keepdims=True) + 1e-12) for x in parts]
+    return jnp.concatenate(parts, axis=1)
+
+
+def to_half(array: Array) -> Array:
+    """Halves the caches. Inference rounds the same way, so that it sees what training saw."""
+    largest = float(np.finfo(np.float16).max)
+    return jnp.clip(array, -largest, largest).astype(jnp.float16)
+
+
+def _feature_maps(network: Network, layers: Sequence[str], image: Array, size: Array) -> Any:
+    maps = network.maps(image[None], size[None])
+    return {layer: to_half(maps[layer][0]) for layer in layers}
+
+
+@partial(jax.jit, static_argnums=2)
+def _pool_windows(maps: Sequence[Array], windows: Int[Array, "R maps 4"], config: Any) -> Array:
+    parts = [
+        pool_regions(features.astype(jnp.float32), windows[:, i], pooling.levels)
+        for i, (features, pooling) in enumerate(zip(maps, config.pooling, strict=True))
+    ]
+    return join_maps(parts, config)
+
+
+class MapExtractor:
+    """Features of any boxes of an image, from one pass of the backbone for each scale."""
+
+    def __init__(self, network: Network, config: WindowConfig) -> None:
+        self.network, self.config = network.without_head(), config
+        self.layers = tuple(pooling.layer for pooling in config.pooling)
+        specs = [network.map_spec(layer) for layer in self.layers]
+        self.geometries = [spec.geometry for spec in specs]
+        self.width = sum(
+            num_bins(pooling.levels) * spec.channels
+            for pooling, spec in zip(config.pooling, specs, strict=True)
+        )
+        if min(config.scales) < (least := network.map_spec().geometry.min_input_size):
+            raise InputError(f"scales must be at least {least} for this network: {config.scales}")
+        self._run = compiled(_feature_maps, self.network, self.layers)
+
+    @cached_property
+    def digest(self) -> str:
+        return network_digest(self.network)
+
+    def compute_maps(self, source: ImageSource, scale: int) -> Arrays:
+        """The maps at one scale, padded to a bucket's shape."""
+        image = open_image(source)
+        size = with_short_side(size_of(image), scale)
+        require_resizable(image_name(source), size)
+        pixels = resize(image, size, self.network.preprocessing.resample)
+        padded = pad_to(pixels, bucket_shape(size, _ASPECT_GROWTH))
+        return jax.device_get(self._run(padded, np.array(size, np.int32)))
+
+    def of(
+        self, source: ImageSource, size: Size, *, cache: bool = False
+    ) -> Callable[[np.ndarray], WindowFeatures]:
+        """A function from boxes to their features. It makes each scale's maps when first needed."""
+        loaded: dict[int, Arrays] = {}
+
+        def maps_at(scale: int) -> Arrays:
+            if scale not in loaded:
+                loaded[scale] = (self._cached_maps if cache else self.compute_maps)(source, scale)
+            return loaded[scale]
+
+        return partial(self.pool, maps_at, size)
+
+    def _cached_maps(self, source: ImageSource, scale: int) -> Arrays:
+        store = ArrayCache.of("maps", self.digest, self.layers, scale)
+        return store.fetch(image_digest(source), partial(self.compute_maps, source, scale))
+
+    def fill_cache(self, source: ImageSource, size: Size, boxes: np.ndarray) -> None:
+        for choice in np.unique(nearest_scale(boxes, size, self.config)):
+            self._cached_maps(source, self.config.scales[choice])
+
+    def stored(
+        self, source: ImageSource, size: Size, boxes: np.ndarray, chosen: Any
+    ) -> WindowFeatures:
+        """Features of `boxes[chosen]`, from what `fill_cache` stored for `boxes`."""
+        return self.of(source, size, cache=True)(boxes[chosen])
+
+    def pool(
+        self, maps_at: Callable[[int], Arrays], size: Size, boxes: Float[Host, "N 4"]
+    ) -> WindowFeatures:
+        choices = nearest_scale(boxes, size, self.config)
+        blocks, counts, index = [], [0], np.zeros(len(boxes), int)
+        for choice in np.unique(choices):
+            scale, members = self.config.scales[choice], choices == choice
+            windows = self._project(boxes[members], size, with_short_side(size, scale))
+            distinct, inverse = np.unique(windows, axis=0, return_inverse=True)
+            index[members] = sum(counts) + inverse.ravel()
+            maps = [maps_at(scale)[layer] for layer in self.layers]
+            for part in np.array_split(distinct, -(-len(distinct) // _MOST_WINDOWS)):
+                padded = pad_to(part, (bucket_count(len(part), _FEWEST_WINDOWS),))
+                blocks.append(_pool_windows(maps, padded, self.config))
+                counts.append(len(part))
+        if not blocks:
+            return WindowFeatures([jnp.zeros((0, self.width))], [0], index)
+        return WindowFeatures(blocks, counts[1:], index)
+
+    def _project(self, boxes: np.ndarray, size: Size, resized: Size) -> Int[Host, "N maps 4"]:
+        scaled = boxes * np.array(2 * [resized[1] / size[1], resized[0] / size[0]], np.float32)
+        cells = [geometry.output_size(np.array(resized)) for geometry in self.geometries]
+        windows = [
+            project_boxes(scaled, *pair) for pair in zip(self.geometries, cells, strict=True)
+        ]
+        return np.stack(windows, axis=1)

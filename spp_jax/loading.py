@@ -1,0 +1,55 @@
+"""Opening a model of any kind."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from spp_jax.atomic import surviving_folder
+from spp_jax.errors import InputError
+from spp_jax.models.backbone import Backbone
+from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
+from spp_jax.models.network import Network
+from spp_jax.models.pretrained import LITE0, load_lite0
+from spp_jax.models.serialise import restore_network
+
+
+def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
+    kind = bundle.description["kind"]
+    if kind not in ("network", "classifier", "detector"):
+        raise InputError(f"it is a {kind}, not a model; a run's model is in its model folder")
+    network = restore_network(bundle, backbone)
+    # Imported late, so that each kind pays only for its own dependencies.
+    if kind == "classifier":
+        from spp_jax.classify.classifier import restore_classifier
+
+        return restore_classifier(bundle, network)
+    if kind == "detector":
+        from spp_jax.detect.detector import restore_detector
+
+        return restore_detector(bundle, network)
+    return network
+
+
+def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Any:
+    if name_or_path == LITE0:
+        return load_lite0()
+    path = Path(name_or_path).expanduser()
+    if not surviving_folder(path.resolve()).exists():
+        raise InputError(f"{path}: no such model (the one pretrained model is {LITE0})")
+    if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
+        path /= "model"  # The folder of a training run.
+    bundle = read_bundle(path)
+    try:
+        return _restore(bundle, backbone)
+    except InputError as error:
+        raise InputError(f"{path} cannot be opened: {error}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path / DESCRIPTION} is damaged: {error!r}") from error
+
+
+def load_network(name_or_path: Any) -> Network:
+    """A network, or the one under a classifier or a detector."""
+    model = load_model(name_or_path)
+    return model if isinstance(model, Network) else model.network
