@@ -15,13 +15,13 @@ from spp_jax.ops.geometry import Geometry, SlidingWindow, project_boxes
 from spp_jax.ops.pyramid import adaptive_pool, pool
 from spp_jax.ops.regions import pool_regions
 from spp_jax.ops.suppression import nms, nms_per_class
-
-__version__ = "0.1.0"
+from spp_jax.version import __version__
 
 __all__ = [
     "Geometry",
     "InputError",
     "SlidingWindow",
+    "__version__",
     "adaptive_pool",
     "box_iou",
     "clip_boxes",

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spp_jax.classify.svm import held_out_margins
+from spp_jax.classify.classifier import choose_c
+from spp_jax.classify.svm import held_out_margins, signs_of
 from spp_jax.data.dataset import Example
 from spp_jax.metrics.average_precision import Curve
+from spp_jax.metrics.top_k import mean_per_class
 from spp_jax.shapes import Float, Host, Int
 
 
@@ -22,6 +24,23 @@ def random_split(
         np.concatenate([each[:training] for each in members]),
         np.concatenate([each[training : training + testing] for each in members]),
     )
+
+
+def split_accuracy(
+    grams: Sequence[Float[Host, "N N"]],
+    labels: Int[Host, "N"],
+    train: np.ndarray,
+    test: np.ndarray,
+    costs: Sequence[float],
+) -> tuple[float, float]:
+    """Accuracy per image and per class. `train` alone chooses among the `grams` and the `costs`."""
+    classes, gram, c = int(labels.max()) + 1, grams[0], costs[0]
+    if len(grams) * len(costs) > 1:
+        choices = [choose_c(g[np.ix_(train, train)], labels[train], classes, costs) for g in grams]
+        gram, c = grams[choices.index(min(choices))], min(choices).c
+    margins = held_out_margins(gram, signs_of(labels, classes), train, test, c)
+    is_right = margins.argmax(axis=1) == labels[test]
+    return float(is_right.mean()), mean_per_class(is_right, labels[test])
 
 
 def presence_signs(examples: Sequence[Example], classes: int) -> Int[Host, "N K"]:

@@ -81,12 +81,12 @@ def make_train_step(
 
     def loss_and_gradients(shared: tuple[Network, Array], batch: Batch) -> Any:
         network, key = shared
-        graph, params, fixed = nnx.split(network, nnx.Param, ...)
+        graph, params, *fixed = nnx.split(network, nnx.Param, ...)
         images = batch.images + batch.colour_shifts[:, None, None]
         keys = jax.vmap(partial(jax.random.fold_in, key))(batch.positions)
 
         def summed_loss(params: Any) -> Array:
-            logits = nnx.merge(graph, params, fixed)(images, dropout_keys=keys, dtype=dtype)[
+            logits = nnx.merge(graph, params, *fixed)(images, dropout_keys=keys, dtype=dtype)[
                 "logits"
             ]
             losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels.clip(0))
@@ -103,11 +103,11 @@ def make_train_step(
         totals, gradients = summed((state.network, key), batch)
         # Padding counts in the divisor, so that an image in a short batch weighs no more.
         gradients = jax.tree.map(lambda g: g / len(batch.labels), gradients)
-        graph, params, fixed = nnx.split(state.network, nnx.Param, ...)
+        graph, params, *fixed = nnx.split(state.network, nnx.Param, ...)
         updates, optimiser = direction.update(gradients, state.optimiser, params)
         params = jax.tree.map(lambda p, u: p - rate * u, params, updates)
         totals = jax.tree.map(jnp.add, state.totals, totals)
-        return TrainState(nnx.merge(graph, params, fixed), optimiser, totals)
+        return TrainState(nnx.merge(graph, params, *fixed), optimiser, totals)
 
     return train_step
 

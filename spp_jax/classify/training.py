@@ -223,7 +223,8 @@ class _Run:
         skipped = f", {totals.skipped} unreadable images skipped" if totals.skipped else ""
         log.info(
             f"epoch {epoch}/{self.config.epochs} at {row['size']}: loss {row['loss']:.3f}, "
-            f"validation error {row['top1_error']:.1%} top-1, {row['top5_error']:.1%} top-5{skipped}"
+            f"validation error {row['top1_error']:.1%} top-1, {row['top5_error']:.1%} top-5"
+            + skipped
         )
 
     def _require_finite(self, arrays: Any) -> None:

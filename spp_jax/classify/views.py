@@ -12,6 +12,7 @@ from spp_jax.data.resizing import (
     PAPER_SHORT_SIDE,
     Size,
     at_input_size,
+    crop_resized,
     require_resizable,
     resize,
     size_of,
@@ -51,10 +52,14 @@ def _unflipped(
         require_resizable(name, size)
         return resize(image, size, settings.resample)
 
+    if views == "crop":  # The rest of the image, which may be very long, is never resized.
+        size = with_short_side(size_of(image), at_input_size(PAPER_SHORT_SIDE, side))
+        yield Pass(crop_resized(image, size, view_boxes(size, side, 1)[0], settings.resample))
+        return
     standard = at(PAPER_SHORT_SIDE)
     size = standard.shape[0], standard.shape[1]
-    if views in CROP_VIEWS:
-        for x0, y0, x1, y1 in view_boxes(size, side, 1 if views == "crop" else 5):
+    if views == "10-crop":
+        for x0, y0, x1, y1 in view_boxes(size, side, 5):
             yield Pass(standard[y0:y1, x0:x1])
     elif views == "10-map":
         yield Pass(standard, np.array(view_boxes(size, side, 5), np.float32))

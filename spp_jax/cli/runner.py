@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import tyro
 
+from spp_jax.cli.allocator import reuse_large_buffers
 from spp_jax.data.cache import cache_root
 from spp_jax.errors import InputError
 from spp_jax.progress import log, printable
@@ -28,11 +29,15 @@ class _Stderr(logging.Handler):
 
 
 def set_up() -> None:
-    """Log to stderr, and keep compiled programs on disk."""
+    reuse_large_buffers()
+    keep_compiled_programs()
     if not any(isinstance(handler, _Stderr) for handler in log.handlers):
         log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+def keep_compiled_programs() -> None:
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         jax.config.update("jax_compilation_cache_dir", str(cache_root() / "programs"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _COMPILATION_CACHE_SECONDS)

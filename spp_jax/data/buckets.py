@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -92,8 +93,8 @@ def run_in_buckets(
         images = np.stack([pad_to(job.image, shape) for job in filled])
         sizes = np.array([job.image.shape[:2] for job in filled], np.int32)
         extras = None if batch[0].extra is None else np.stack([job.extra for job in filled])
-        leaves, tree = jax.tree.flatten(jax.device_get(function(images, sizes, extras)))
-        return [(job.tag, tree.unflatten(x[i] for x in leaves)) for i, job in enumerate(batch)]
+        outputs = jax.device_get(function(images, sizes, extras))
+        return [(job.tag, jax.tree.map(itemgetter(i), outputs)) for i, job in enumerate(batch)]
 
     # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
     for results in parallel_map(run, _batches(jobs, max(total, 1)), min(core_count(), 4)):

@@ -35,7 +35,7 @@ def _read_document(path: Path) -> dict[str, Any]:
 
 
 def _split_of(path: Path) -> str | None:
-    words = re.findall("[a-z]+", path.stem.lower()) + [path.parent.name]
+    words = [*re.findall("[a-z]+", path.stem.lower()), path.parent.name]
     return next(filter(None, map(split_named, words)), None)
 
 
@@ -64,7 +64,8 @@ def _read_examples(
     images = {id_key(entry["id"]): entry for entry in document["images"]}
     if len(images) < len(document["images"]):
         raise InputError(f"{path}: two images have the same id")
-    objects, notes = defaultdict(list), defaultdict(list[str])
+    objects = defaultdict(list)
+    notes: dict[str, list[str]] = defaultdict(list)
     for number, entry in enumerate(document["annotations"]):
         try:
             key, name = (

@@ -13,7 +13,22 @@ from spp_jax.data.limits import MAX_TEXT_BYTES
 from spp_jax.errors import InputError
 
 IMAGE_SUFFIXES = frozenset(
-    f".{name}" for name in "jpg jpeg jpe jfif png webp bmp tif tiff gif ppm pgm avif".split()
+    f".{name}"
+    for name in [
+        "jpg",
+        "jpeg",
+        "jpe",
+        "jfif",
+        "png",
+        "webp",
+        "bmp",
+        "tif",
+        "tiff",
+        "gif",
+        "ppm",
+        "pgm",
+        "avif",
+    ]
 )
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN"})
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.

@@ -1,4 +1,4 @@
-"""A detector's settings, stage by stage. The defaults are the paper's, or its authors' release's."""
+"""A detector's settings, stage by stage. The defaults are the paper's or its authors'."""
 
 from __future__ import annotations
 

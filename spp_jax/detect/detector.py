@@ -54,7 +54,7 @@ class Detector:
     @cached_property
     def _heads(self) -> Callable[[Any], Any]:
         if not self.hidden:
-            return side_by_side([self.svms, self.regressors])
+            return side_by_side([self.svms, self.regressors]).__call__
         return lambda x: namespace(x).concatenate(
             [self.svms(through(self.hidden, x)), self.regressors(x)], axis=1
         )

@@ -67,7 +67,8 @@ def typical_shapes(
     step = -(-len(sides) // 2000)
     sides, left = sides[::step], weights[::step] / weights[::step].sum()
     at_origin = np.pad(sides, ((0, 0), (2, 0)))
-    is_like, shapes = box_iou(at_origin, at_origin) >= _GRID_FIT, []
+    is_like = box_iou(at_origin, at_origin) >= _GRID_FIT
+    shapes: list[tuple[float, float]] = []
     while len(shapes) < _MOST_GRID_SHAPES and left.sum() > 0.05:
         best = int(np.argmax(is_like @ left))
         shapes.append((float(f"{sides[best, 0]:.3g}"), float(f"{sides[best, 1]:.3g}")))

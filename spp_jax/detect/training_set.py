@@ -65,8 +65,13 @@ class TrainingSet:
     def digest(self) -> str:
         """Changes whenever the features or the labels of any window could."""
         images = [
-            (each.content, crc32(each.boxes.tobytes()), each.positives_only)
-            + (each.objects.labels.tolist(), each.objects.difficult.tolist())
+            (
+                each.content,
+                crc32(each.boxes.tobytes()),
+                each.positives_only,
+                each.objects.labels.tolist(),
+                each.objects.difficult.tolist(),
+            )
             for each in self.images
         ]
         return digest(images, self.classes, self.extractor.digest, self.extractor.config)

@@ -9,7 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 from flax import nnx
 
-from spp_jax import __version__
 from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import Bundle, require_free, write_bundle
@@ -20,6 +19,7 @@ from spp_jax.models.paper_backbones import PaperBackbone
 from spp_jax.models.pretrained import LITE0
 from spp_jax.models.weights import weights_digest, weights_of, with_weights
 from spp_jax.settings import digest, from_json, to_json
+from spp_jax.version import __version__
 
 
 def _describe_backbone(backbone: Backbone) -> dict[str, Any]:

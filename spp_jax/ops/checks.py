@@ -32,7 +32,7 @@ def as_features(features: Any) -> Array:
     return features
 
 
-def refuse_rows(name: str, rows: np.ndarray, wrong: np.ndarray, cause: str) -> None:
+def refuse_rows(name: str, rows: np.ndarray, wrong: Any, cause: str) -> None:
     """Quote the first of `rows` that is `wrong`."""
     if wrong.any():
         first = int(np.argmax(wrong))

@@ -11,7 +11,7 @@ from jax import lax
 
 from spp_jax.ops.cpu import convolution as cpu_convolution
 from spp_jax.ops.cpu import pooling as cpu_pooling
-from spp_jax.ops.cpu.dispatch import by_platform, fenced
+from spp_jax.ops.cpu.dispatch import by_platform
 from spp_jax.ops.geometry import SlidingWindow
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
@@ -67,7 +67,7 @@ def _convolve_backward(window: SlidingWindow, saved: Any, cotangent: Array) -> t
         )
 
     if window.kernel < window.stride:  # Some phases would have no taps.
-        return portable(*saved, cotangent)
+        return portable(saved[0], saved[1], cotangent)
     return by_platform(*saved, cotangent, cpu=cpu, portable=portable)
 
 

@@ -5,6 +5,7 @@ A table is `[row levels * column levels * H * W, C]`: one copy of the map per pa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ class Layout(NamedTuple):
     def rows(self) -> int:
         return self.size[0] * self.size[1] * self.depth[0] * self.depth[1]
 
-    def index(
+    def rows_at(
         self, row_level: AnyArray, y: AnyArray, col_level: AnyArray, x: AnyArray
     ) -> Int[AnyArray, "bins"]:
         """Table rows for `[R, rows]` levels and ys crossed with `[R, cols]` levels and xs."""
@@ -45,16 +46,44 @@ def _top_bit(value: AnyArray) -> Array:
     return 31 - lax.clz(jnp.maximum(value, 1))
 
 
-def build_max_table(cells: Float[Array, "N C"], layout: Layout, with_origins: bool) -> Maxima:
-    """A sparse table: at levels (i, j), the maximum of the 2**i by 2**j cells from each cell."""
+@jax.custom_batching.custom_vmap
+def _largest(values: Array) -> Array:
+    return values.max()
+
+
+# One bound for a whole batch: a loop with a bound for each member would copy the table each turn.
+_largest.def_vmap(lambda _size, _is_batched, values: (_largest(values), False))
+
+
+def _run_level(edges: Edges) -> Array:
+    return _top_bit(edges[1] - edges[0] - 1)
+
+
+def depth_needed(bins: Sequence[tuple[Edges, Edges]]) -> list[Array]:
+    """The row levels and the column levels that reading these bins takes."""
+    return [
+        1 + _largest(jnp.concatenate([_run_level(edges).ravel() for edges in axis]))
+        for axis in zip(*bins, strict=True)
+    ]
+
+
+def build_max_table(
+    cells: Float[Array, "N C"], layout: Layout, depth: Sequence[Array], with_origins: bool
+) -> Maxima:
+    """A sparse table: at levels (i, j), the maximum of the 2**i by 2**j cells from each cell.
+
+    Only the first `depth` levels are filled, so small windows on a large map cost little.
+    """
     count, (_, width), (_, col_depth) = len(cells), layout.size, layout.depth
     origins = lax.broadcasted_iota(jnp.int32, cells.shape, 0) if with_origins else None
     table = jax.tree.map(
-        lambda part: jnp.pad(part, ((0, layout.rows - count), (0, 0))), Maxima(cells, origins)
+        lambda part: jnp.pad(part, ((0, layout.rows - count), (0, 0))),
+        Maxima(cells, origins),
     )
 
-    def fill(slot: Array, table: Maxima) -> Maxima:
-        row_level, col_level = slot // col_depth, slot % col_depth
+    def fill(step: Array, table: Maxima) -> Maxima:
+        row_level, col_level = step // depth[1], step % depth[1]
+        slot = row_level * col_depth + col_level
         parent = jnp.where(col_level > 0, slot - 1, slot - col_depth)
         shift = jnp.where(col_level > 0, (1 << col_level) // 2, (1 << row_level) // 2 * width)
         # Runs that pass the map's edge wrap into other rows of the table. None is ever read.
@@ -66,18 +95,18 @@ def build_max_table(cells: Float[Array, "N C"], layout: Layout, with_origins: bo
             doubled,
         )
 
-    return lax.fori_loop(np.int32(1), np.int32(layout.rows // count), fill, table)
+    return lax.fori_loop(np.int32(1), depth[0] * depth[1], fill, table)
 
 
 def read_maxima(table: Maxima, layout: Layout, rows: Edges, cols: Edges) -> Maxima:
     """The maximum of each bin, from the four overlapping runs at its corners."""
 
     def runs(edges: Edges) -> tuple[Array, tuple[AnyArray, AnyArray]]:
-        level = _top_bit(edges[1] - edges[0] - 1)
+        level = _run_level(edges)
         return level, (edges[0], edges[1] - (1 << level))
 
     (row_level, ys), (col_level, xs) = runs(rows), runs(cols)
-    return best_of(table, [layout.index(row_level, y, col_level, x) for y in ys for x in xs])
+    return best_of(table, [layout.rows_at(row_level, y, col_level, x) for y in ys for x in xs])
 
 
 def build_sum_table(cells: Float[Array, "N C"], layout: Layout) -> Float[Array, "rows C"]:
@@ -117,11 +146,12 @@ def read_means(
     total = sum(
         jnp.where(
             (has_y[:, :, None] & has_x[:, None, :]).reshape(-1, 1),
-            take_rows(table, layout.index(row_level, y, col_level, x)),
+            take_rows(table, layout.rows_at(row_level, y, col_level, x)),
             0,
         )
         for row_level, y, has_y in parts(rows)
         for col_level, x, has_x in parts(cols)
     )
     area = (rows[1] - rows[0])[:, :, None] * (cols[1] - cols[0])[:, None, :]
-    return (total / area.reshape(-1, 1).astype(table.dtype)).reshape(len(area), -1, table.shape[1])
+    means = jnp.divide(total, area.reshape(-1, 1).astype(table.dtype))
+    return means.reshape(len(area), -1, table.shape[1])

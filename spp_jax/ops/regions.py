@@ -141,9 +141,10 @@ def _pool_regions(features: Array, windows: Array, plan: _Plan, reduction: str) 
 
 def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: bool) -> Maxima:
     nested, layout = plan.convention == "paper", plan.full_layout()
+    # Only the levels that are read from the table decide how deep it must be.
+    read = [grid for grid in plan.grids if not (nested and finer_source(grid, plan.grids))]
+    depth = range_tables.depth_needed([plan.edges(windows, grid) for grid in read])
     if nested:
-        # Only the levels that are read from the table decide how deep it must be.
-        read = [grid for grid in plan.grids if not finer_source(grid, plan.grids)]
         rows, cols = (
             depth_for(max(bins.longest_bin(plan.size[axis], grid[axis]) for grid in read))
             for axis in (0, 1)
@@ -161,7 +162,9 @@ def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: boo
             origins = jnp.where(occupied, origins, -1)
         return Maxima(jnp.where(occupied, values, 0), origins)
 
-    build = partial(range_tables.build_max_table, layout=layout, with_origins=with_origins)
+    build = partial(
+        range_tables.build_max_table, layout=layout, depth=depth, with_origins=with_origins
+    )
     return _in_blocks(build, read_chunk, features, windows, layout, bins.num_bins(plan.grids))
 
 

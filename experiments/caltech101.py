@@ -1,0 +1,139 @@
+"""Tables 7 and 8: linear SVMs on Caltech101, over random splits.
+
+    python -m experiments.caltech101 --data /path/to/101_ObjectCategories
+
+docs/results.md has the cost and the result with EfficientNet-Lite0.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments import paper_figures
+from experiments.feature_rows import feature_rows
+from experiments.report import (
+    NOT_RUN,
+    Table,
+    paper,
+    percent,
+    print_tables,
+    short_name,
+    write_result,
+)
+from spp_jax.classify import FeatureSpec, svm
+from spp_jax.classify.classifier import default_spec
+from spp_jax.classify.features import store_features
+from spp_jax.classify.protocols import random_split, split_accuracy
+from spp_jax.cli.runner import run
+from spp_jax.data import open_dataset
+from spp_jax.data.images import succeeded
+from spp_jax.errors import InputError, require_positive
+from spp_jax.loading import load_network
+from spp_jax.models import Network
+from spp_jax.models.pretrained import LITE0
+from spp_jax.progress import log
+
+DEFAULTS = "spp fit-classifier's"
+FIXED_C = 10.0
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: str = "demo"
+    """Caltech101's folder, other class folders, tfds:caltech101, or demo."""
+    backbone: str = LITE0
+    """efficientnet-lite0, or a model from spp train."""
+    out: Path = Path("runs/caltech101.json")
+    """The result file."""
+    splits: int = 10
+    """How many random splits."""
+    training: int = 30
+    """Training images of each class."""
+    testing: int = 50
+    """The most test images of each class."""
+    scales: tuple[int, ...] = (224,)
+    """Short sides. The last row chooses one in each split; the others take the first."""
+    seed: int = 0
+    """Split i is drawn with this plus i."""
+
+
+def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpec]:
+    rows = {(name, "crop"): spec for name, spec in feature_rows(network, "crop", scale).items()}
+    rows["pyramid", "warp"] = FeatureSpec(view="warp", scale=scale)
+    rows |= {(name, "full"): spec for name, spec in feature_rows(network, "full", scale).items()}
+    rows["global max", "full"] = FeatureSpec(levels=(1,), scale=scale)
+    rows["global mean", "full"] = FeatureSpec(levels=(1,), reduction="mean", scale=scale)
+    return rows
+
+
+def measure(settings: Settings) -> list[Row]:
+    require_positive(splits=settings.splits, training=settings.training, testing=settings.testing)
+    examples = open_dataset(settings.data, "classification").examples
+    labels = np.array([example.label for example in examples])
+    seeds = range(settings.seed, settings.seed + settings.splits)
+    splits = [random_split(labels, seed, settings.training, settings.testing) for seed in seeds]
+    if not len(splits[0][1]):
+        raise InputError(
+            f"--training {settings.training} leaves no image of {settings.data} to test"
+        )
+    used = np.unique(np.concatenate([part for split in splits for part in split]))
+    splits = [(np.searchsorted(used, a), np.searchsorted(used, b)) for a, b in splits]
+    network = load_network(settings.backbone).with_constant_mean()
+    rows = {key: [spec] for key, spec in _ablations(network, settings.scales[0]).items()}
+    rows[DEFAULTS, "full"] = [replace(default_spec(network), scale=s) for s in settings.scales]
+    specs = [spec for choices in rows.values() for spec in choices]
+    stores, failures = store_features(network, [examples[int(i)].image for i in used], specs)
+    succeeded(failures.values())
+    results = []
+    for (features, view), choices in rows.items():
+        grams = [svm.gram_matrix(stores[specs.index(spec)]) for spec in choices]
+        costs = svm.C_CHOICES if features == DEFAULTS else [FIXED_C]
+        per_image, per_class = zip(
+            *(split_accuracy(grams, labels[used], *split, costs) for split in splits), strict=True
+        )
+        log.info("%s features, %s: %s", features, view, percent(per_class))
+        results.append(
+            {"features": features, "view": view, "per_image": per_image, "per_class": per_class}
+        )
+    write_result(Path(settings.out), settings, results)
+    return results
+
+
+def table(settings: Settings, results: list[Row]) -> Table:
+    found = {(row["features"], row["view"]): row for row in results}
+
+    def line(key: tuple[str, str]) -> list[str]:
+        reported = paper(paper_figures.CALTECH101.get(key))
+        if key[0] == DEFAULTS:
+            reported = f"{paper_figures.BEST_CALTECH101} (its best, with Overfeat-7)"
+        ours = [
+            percent(found[key][by]) if key in found else NOT_RUN
+            for by in ("per_class", "per_image")
+        ]
+        return [*key, reported, *ours]
+
+    ours = f"ours: {short_name(settings.data)}, {short_name(settings.backbone)}"
+    return Table(
+        "Tables 7 and 8: accuracy (%)",
+        ["features", "view", "paper: Caltech101, ZF-5", f"{ours}, per class", "ours, per image"],
+        [line(key) for key in dict.fromkeys([*found, *paper_figures.CALTECH101])],
+        f"Ours is the mean and deviation of {settings.splits} splits of {settings.training} "
+        f"training and up to {settings.testing} test images a class. C is {FIXED_C:g}, "
+        "except in the row with the defaults, which chooses it on each split's training images. "
+        "Mind that the backbones may differ.",
+    )
+
+
+def main(settings: Settings) -> None:
+    """Compare layers, views and pyramids as features for linear SVMs."""
+    print_tables(table(settings, measure(settings)))
+
+
+if __name__ == "__main__":
+    sys.exit(run(main, None))

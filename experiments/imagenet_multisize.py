@@ -1,0 +1,39 @@
+"""Sections 2.3 and 3.1: train an SPP-net at 224 and 180.
+
+    python -m experiments.imagenet_multisize                            # the demo, in minutes
+    python -m experiments.imagenet_multisize --data /path/to/imagenet   # the paper's recipe
+
+The paper's run took two to four weeks on one GPU. docs/reproducing.md says what was run here.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from spp_jax.classify import TrainConfig
+from spp_jax.cli.runner import run
+from spp_jax.cli.training import Hosts, train
+from spp_jax.data.demo import DEMO
+
+
+@dataclass(frozen=True)
+class Settings(TrainConfig):
+    """Train an SPP-net from scratch. Run the same command again to resume."""
+
+    data: str = DEMO
+    """ImageNet's folder, other class folders, tfds:NAME, or demo."""
+    out: Path | None = None  # type: ignore[assignment]
+    """By default runs/NAME, after the data."""
+
+
+def main(settings: Settings, hosts: Hosts = Hosts()) -> None:
+    """Train an SPP-net at several sizes, as spp train does. Without --data, on the demo."""
+    values = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    out = settings.out or Path("runs", Path(settings.data).resolve().name.replace(":", "-"))
+    train(TrainConfig(**values | {"out": out}), hosts)
+
+
+if __name__ == "__main__":
+    sys.exit(run(main, None))

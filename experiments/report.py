@@ -1,0 +1,93 @@
+"""Tables for a terminal or a notebook, and result files that say how they were made."""
+
+from __future__ import annotations
+
+import json
+import platform
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from spp_jax.atomic import write_text
+from spp_jax.cli.runner import say
+from spp_jax.data.demo import DEMO
+from spp_jax.data.parallel import core_count
+from spp_jax.settings import to_json
+
+NOT_RUN, NOT_REPORTED = "not run", "-"
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+    def __str__(self) -> str:
+        """Markdown, aligned so that it reads as plain text too."""
+        widths = [max(map(len, column)) for column in zip(self.columns, *self.rows, strict=True)]
+        lines = [
+            "| " + " | ".join(map(str.ljust, row, widths)) + " |"
+            for row in (self.columns, ["-" * width for width in widths], *self.rows)
+        ]
+        return "\n\n".join(filter(None, [f"**{self.title}**", "\n".join(lines), self.note]))
+
+    __repr__ = _repr_markdown_ = __str__
+
+
+def paper(value: float | None) -> str:
+    return NOT_REPORTED if value is None else f"{value:g}"
+
+
+def percent(fractions: Any) -> str:
+    """One measurement, or the mean and the standard deviation of several."""
+    values = 100 * np.atleast_1d([] if fractions is None else fractions)
+    if len(values) < 2:
+        return f"{values[0]:.2f}" if len(values) else NOT_RUN
+    return f"{values.mean():.2f} ± {values.std(ddof=1):.2f}"
+
+
+def short_name(source: Any) -> str:
+    """A dataset's or a model's name without its folder."""
+    path = Path(source)
+    return "the demo" if source == DEMO else path.parent.name if path.name == "model" else path.name
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    host = f"{model[1] if model else platform.machine()}, {core_count()} core(s)"
+    kind = jax.devices()[0].device_kind
+    return host if kind == "cpu" else f"{jax.device_count()} x {kind}; {host}"
+
+
+def provenance(settings: Any) -> dict[str, Any]:
+    module = getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")
+    is_experiment = module.startswith("experiments.")
+    packages = ("spp-jax", "jax", "flax", "optax", "numpy", "scikit-learn", "pillow")
+    return {
+        "command": shlex.join(["python", "-m", module, *sys.argv[1:]]) if is_experiment else None,
+        "settings": to_json(settings),
+        "versions": {"python": platform.python_version()}
+        | {p: metadata.version(p) for p in packages},
+        "hardware": hardware(),
+    }
+
+
+def write_result(path: Path, settings: Any, results: Any) -> None:
+    write_text(
+        path, json.dumps(provenance(settings) | {"results": to_json(results)}, indent=1) + "\n"
+    )
+
+
+def print_tables(*tables: Table) -> None:
+    say("\n\n".join(map(str, tables)))

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+from spp_jax.data import Example, open_dataset
+from spp_jax.data.augment import Cropping, colour_noise, colour_statistics, crop, object_crop_box
+from spp_jax.data.buckets import batch_size_for, bucket_shape, run_per_image
+from spp_jax.data.cache import ArrayCache
+from spp_jax.data.images import UnreadableImageError, read_header
+from spp_jax.data.pipeline import Augmentation, Loader
+from spp_jax.data.resizing import resize, with_short_side
+from tests.samples import class_folders, photo
+
+
+def test_crops_come_from_the_centre_and_corners_of_the_whole_image():
+    pixels, random = photo(256, 400), np.random.default_rng(0)
+    corners = [(0, 0), (0, 176), (32, 0), (32, 176), (16, 88)]
+    expected = {
+        pixels[y : y + 224, x : x + 224][:, ::f].tobytes() for y, x in corners for f in (1, -1)
+    }
+    assert {
+        crop(Example("a", pixels), Cropping(), 224, random).tobytes() for _ in range(90)
+    } == expected
+
+
+def test_the_180_input_is_the_224_crop_resized():
+    large, small = (
+        crop(Example("a", photo(300, 400)), Cropping(), size, None) for size in (224, 180)
+    )
+    assert_array_equal(small, resize(Image.fromarray(large), (180, 180)))
+
+
+def test_object_crops_hold_half_of_their_object():
+    target, random = np.array([300.0, 40, 480, 200]), np.random.default_rng(0)
+    boxes = np.array([object_crop_box(target, (400, 600), 224, random) for _ in range(50)])
+    shared = np.minimum(boxes[:, 2:], target[2:]) - np.maximum(boxes[:, :2], target[:2])
+    assert shared.prod(axis=1).min() >= 180 * 160 / 2
+    assert len(np.unique(boxes, axis=0)) > 40
+
+
+def test_colour_noise_has_the_covariance_of_the_pixels():
+    pixels = photo(224, 224)
+    statistics, random = (
+        colour_statistics([Example("a", pixels)], Cropping(224, 224)),
+        np.random.default_rng(0),
+    )
+    shifts = np.array([colour_noise(statistics.components, random) for _ in range(4000)])
+    assert_allclose(np.cov(shifts.T) / 0.1**2, np.cov(pixels.reshape(-1, 3).T), rtol=0.1)
+    assert_array_equal(statistics.mean_image, pixels)
+
+
+def test_batches_depend_on_neither_hosts_nor_workers_nor_where_they_start(tmp_path):
+    examples, augmentation = (
+        open_dataset(class_folders(tmp_path)).examples,
+        Augmentation(1, 2, np.eye(3)),
+    )
+
+    def batches(start=0, **options):
+        loader = Loader(examples, Cropping(32, 36), 8, **options)
+        return np.stack([batch.images for batch in loader.batches(24, augmentation, start)])
+
+    whole = batches()
+    assert_array_equal(np.concatenate([batches(process=(i, 2)) for i in (0, 1)], axis=1), whole)
+    assert_array_equal(batches(start=1, workers=1), whole[1:])
+    assert whole.any(axis=(2, 3, 4)).sum() == len(examples)
+
+
+def test_results_come_in_order_across_buckets_and_failures():
+    def inputs(width):
+        if not width:
+            raise UnreadableImageError("empty")
+        return [(np.full((20, width, 3), view + 1, np.uint8), None) for view in range(2)]
+
+    widths = [0, *np.random.default_rng(0).integers(0, 70, 1100).tolist(), 0]
+    results = run_per_image(lambda images, *_: images.sum(axis=(1, 2, 3)), inputs, widths)
+    for width, result in zip(widths, results, strict=True):
+        assert (
+            result == [60 * width, 120 * width]
+            if width
+            else isinstance(result, UnreadableImageError)
+        )
+
+
+def test_caltech101_takes_at_most_16_programs(real_data):
+    examples = open_dataset(real_data / "caltech101").examples
+    sizes = {with_short_side(read_header(example.image)[0], 224) for example in examples}
+    assert (
+        len({(batch_size_for(shape), shape) for shape in map(bucket_shape, sizes)})
+        <= 16
+        < len(sizes)
+    )
+
+
+@pytest.mark.parametrize("damage", ["truncated", "flipped", "pickled"])
+def test_a_damaged_cache_entry_is_rebuilt(cache, caplog, damage):
+    store, good = ArrayCache.of("kind", 1), {"x": np.arange(999)}
+    store.put("key", good)
+    (path,) = cache.rglob("*.npz")
+    content = path.read_bytes()
+    path.write_bytes(
+        content[:500] if damage == "truncated" else content[:999] + b"?" + content[1000:]
+    )
+    if damage == "pickled":
+        np.savez(path, x=np.array([{}]))
+    assert_array_equal(store.fetch("key", lambda: good)["x"], good["x"])
+    assert "damaged" in caplog.text
+    assert store.get("key") is not None
+    assert ArrayCache.of("kind", 2).get("key") is None

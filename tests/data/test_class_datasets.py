@@ -1,0 +1,127 @@
+import json
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.io import savemat
+
+from spp_jax import InputError
+from spp_jax.data import open_dataset, read_image
+from spp_jax.data.demo import digits_of
+from tests.samples import class_folders, tinted
+
+
+def test_validation_is_stratified_repeatable_and_disjoint(tmp_path):
+    class_folders(tmp_path, 20, ["red", "green"])
+    class_folders(tmp_path, 1, ["blue"])
+    (tmp_path / "__MACOSX" / "red").mkdir(parents=True)
+    dataset = open_dataset(tmp_path)
+    training, validation = ({e.name for e in part} for part in dataset.training_and_validation())
+    assert dataset.classes == ("blue", "green", "red")
+    assert sorted(name.split("/")[0] for name in validation) == ["green", "green", "red", "red"]
+    assert len(training | validation) == 41 == len(training) + len(validation)
+    assert {example.name for example in open_dataset(tmp_path).split("val")} == validation
+    assert "class 'blue' has a single image" in dataset.problems
+
+
+def test_a_class_missing_from_a_split_shifts_no_label(tmp_path):
+    class_folders(tmp_path / "Train", 2)
+    class_folders(tmp_path / "test", 2, ["red"])
+    dataset = open_dataset(tmp_path)
+    assert {dataset.classes[example.label] for example in dataset.for_evaluation()} == {"red"}
+    assert all("test" not in e.name for part in dataset.training_and_validation() for e in part)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "LOC_val_solution.csv",
+            "ImageId,PredictionString\nval_2,blue 1 2 3 4\nval_1,red 1 2 3 4\n",
+        ),
+        ("imagenet_2012_validation_synset_labels.txt", "red\r\nblue\r\n"),
+        ("val.txt", "val_1.JPEG 2\nval_2.JPEG 0\n"),
+        ("ILSVRC2012_validation_ground_truth.txt", "1\n3\n"),
+    ],
+)
+def test_imagenet_s_flat_validation_folder(tmp_path, name, text):
+    class_folders(tmp_path / "train", 1)
+    (tmp_path / "val").mkdir()
+    for stem in ("val_1", "val_2"):
+        Image.fromarray(tinted("red", 0)).save(tmp_path / "val" / f"{stem}.JPEG")
+    (tmp_path / name).write_text(text)
+    synsets = np.array(
+        [(1, "red"), (2, "green"), (3, "blue")], [("ILSVRC2012_ID", "O"), ("WNID", "O")]
+    )
+    savemat(tmp_path / "meta.mat", {"synsets": synsets})
+    labels = {example.name: example.label for example in open_dataset(tmp_path).split("val")}
+    assert labels == {"val/val_1.JPEG": 2, "val/val_2.JPEG": 0}
+
+
+def test_what_is_not_a_dataset_is_named(tmp_path):
+    for source, message in ((tmp_path / "absent", "no such"), (tmp_path, "no dataset found")):
+        with pytest.raises(InputError, match=message):
+            open_dataset(source)
+    with pytest.raises(InputError, match="this needs boxes"):
+        open_dataset(class_folders(tmp_path, 1), "detection")
+
+
+def test_the_demo_keeps_its_digits_apart_and_is_repeatable():
+    assert not set(digits_of("train")) & set(digits_of("val"))
+    first, second = (read_image(open_dataset("demo").examples[5].image) for _ in range(2))
+    assert (first == second).all()
+
+
+# In a process of its own, because importing TFDS changes global state.
+_TFDS_SCRIPT = """
+    import json, sys, numpy as np, tensorflow_datasets as tfds
+    from spp_jax.data import open_dataset, read_image
+    from spp_jax.data.augment import Cropping
+    from spp_jax.data.pipeline import Loader
+    tfds.core.utils.gcs_utils._is_gcs_disabled = True
+    F, pixels = tfds.features, lambda value: np.full((40, 50, 3), value, np.uint8)
+
+    def build(name, features, make):
+        splits = {split: [(i, make(i)) for i in range(4)] for split in ("train", "validation")}
+        tfds.dataset_builders.store_as_tfds_dataset(
+            name, "1.0.0", F.FeaturesDict({"image": F.Image(), **features}), splits,
+            data_dir=sys.argv[1], file_format="array_record", disable_shuffling=True,
+        )
+
+    label = F.ClassLabel(names=["dark", "light"])
+    build("shades", {"label": label}, lambda i: {"image": pixels(200 * (i % 2)), "label": i % 2})
+    objects = F.Sequence({"bbox": F.BBoxFeature(), "label": label, "is_difficult": np.bool_})
+    box = {"bbox": F.BBox(11 / 40, 6 / 50, 30 / 40, 45 / 50), "label": 1, "is_difficult": True}
+    build("voc_like", {"objects": objects}, lambda i: {"image": pixels(0), "objects": [box]})
+
+    shades, voc = open_dataset("tfds:shades"), open_dataset("tfds:voc_like")
+    (batch,) = Loader(shades.split("val"), Cropping(16, 18), 4).batches(16)
+    found = voc.for_fitting("trainval")[7].objects
+    print(json.dumps({
+        "classes": shades.classes,
+        "rows": sorted(zip(batch.labels.tolist(), batch.images[:, 0, 0, 0].tolist())),
+        "objects": [found.boxes.tolist(), found.labels.tolist(), found.difficult.tolist()],
+        "tensorflow": "tensorflow" in sys.modules,
+    }))
+"""
+
+
+def test_tfds_array_records_are_read_without_tensorflow(tmp_path):
+    command = [sys.executable, "-c", textwrap.dedent(_TFDS_SCRIPT), tmp_path]
+    output = subprocess.check_output(command, env=os.environ | {"TFDS_DATA_DIR": str(tmp_path)})
+    assert json.loads(output.splitlines()[-1]) == {
+        "classes": ["dark", "light"],
+        "rows": [[0, 0], [0, 0], [1, 200], [1, 200]],
+        "objects": [[[5, 10, 45, 30]], [1], [True]],
+        "tensorflow": False,
+    }
+
+
+def test_a_missing_extra_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
+    with pytest.raises(InputError, match=r'pip install "\.\[tfds\]"'):
+        open_dataset("tfds:imagenette")

@@ -1,0 +1,108 @@
+import io
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from PIL import Image, ImageOps
+
+from spp_jax import InputError
+from spp_jax.classify import predict
+from spp_jax.data import read_image
+from spp_jax.data.files import expand_images
+from tests.samples import photo, tiny_network
+
+PHOTO = Image.fromarray(photo(240, 320))
+
+
+def encoded(image, kind, **options):
+    image.save(file := io.BytesIO(), kind, **options)
+    return file.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_bytes(content, name="my phötö.JPG"):
+        (tmp_path / name).write_bytes(content)
+        return read_image(tmp_path / name)
+
+    return read_bytes
+
+
+@pytest.mark.parametrize(
+    ("mode", "kind"),
+    [("L", "JPEG"), ("P", "PNG"), ("CMYK", "JPEG"), ("RGBA", "PNG"), ("LA", "PNG"), ("P", "GIF")]
+    + [("RGB", kind) for kind in ("PNG", "WEBP", "BMP", "TIFF")],
+)
+def test_every_mode_and_format_whatever_the_name(read, mode, kind):
+    image = PHOTO.convert(mode)
+    pixels = read(
+        encoded(image, kind, quality=95) if kind in ("JPEG", "WEBP") else encoded(image, kind)
+    )
+    assert pixels.dtype == np.uint8
+    assert np.abs(pixels - np.asarray(image.convert("RGB"), float)).mean() < 4
+
+
+@pytest.mark.parametrize("kind", ["PNG", "TIFF"])
+def test_16_bits_are_scaled_and_not_clipped(read, kind):
+    grey = np.asarray(PHOTO.convert("L"))
+    assert_array_equal(
+        read(encoded(Image.fromarray(grey.astype(np.uint16) * 257), kind))[..., 1], grey
+    )
+
+
+def test_transparency_is_white(read):
+    assert read(encoded(Image.new("RGBA", (2, 2), (9, 9, 9, 0)), "PNG")).min() == 255
+
+
+@pytest.mark.parametrize("orientation", [*range(10), 300])
+def test_exif_rotation(read, orientation):
+    (exif := Image.Exif())[0x0112] = orientation
+    content = encoded(PHOTO, "JPEG", exif=exif)
+    assert_array_equal(read(content), ImageOps.exif_transpose(Image.open(io.BytesIO(content))))
+
+
+@pytest.mark.parametrize("progressive", [False, True])
+def test_a_jpeg_may_lack_its_last_bytes_but_no_more(read, caplog, progressive):
+    content = encoded(PHOTO, "JPEG", progressive=progressive)
+    assert np.abs(read(content[:-6]) - read(content).astype(float)).mean() < 0.5
+    assert "last bytes" in caplog.text
+    with pytest.raises(InputError, match=r"phötö.*truncated"):
+        read(content[: len(content) // 2])
+
+
+@pytest.mark.parametrize("content", [b"", b"<html>", encoded(PHOTO, "PNG")[:999]], ids=len)
+def test_an_undecodable_file_is_named(read, content):
+    with pytest.raises(InputError, match="phötö"):
+        read(content)
+
+
+def test_too_many_pixels_are_refused_from_the_header(read):
+    content = encoded(Image.new("L", (1, 1)), "PNG")
+    header = b"IHDR" + struct.pack(">II", 60_000, 60_000) + content[24:29]
+    with pytest.raises(InputError, match="over the limit"):
+        read(content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:])
+
+
+@pytest.mark.parametrize("size", [(1, 40), (8000, 6000), (2000, 100)])
+def test_extreme_sizes_are_classified_as_an_ordinary_one(tmp_path, size):
+    Image.new("RGB", size, "teal").save(tmp_path / "odd.jpg")
+    ordinary = Image.new("RGB", (80, 80), tuple(read_image(tmp_path / "odd.jpg")[0, 0].tolist()))
+    odd, usual = predict(tiny_network(), [tmp_path / "odd.jpg", ordinary])
+    assert np.abs(odd - usual).max() < 1e-4
+
+
+def test_a_sliver_that_would_be_huge_once_resized_is_refused_unless_cropped():
+    sliver = np.zeros((1, 9000, 3), np.uint8)
+    with pytest.raises(InputError, match=r"resized.*over the limit"):
+        predict(tiny_network(), [sliver], "full")
+    assert predict(tiny_network(), [sliver]).shape == (1, 3)
+
+
+def test_clutter_is_not_an_image(tmp_path):
+    names = ["a.JPEG", "sub/b.webp", "._a.JPEG", ".DS_Store", "Thumbs.db", "notes.txt"]
+    for name in [*names, "__MACOSX/c.jpg", ".ipynb_checkpoints/d.png"]:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert expand_images([tmp_path]) == [tmp_path / name for name in names[:2]]

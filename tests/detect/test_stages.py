@@ -1,0 +1,210 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import spp_jax
+from spp_jax import InputError, detect
+from spp_jax.data import Example, Objects
+from spp_jax.detect import (
+    Detections,
+    DetectorConfig,
+    FineTuneConfig,
+    MapPooling,
+    SvmConfig,
+    WindowConfig,
+    finetune,
+    fitting,
+    svm,
+)
+from spp_jax.detect.layers import Linear, truncated
+from spp_jax.detect.rcnn import extractor_for
+from spp_jax.detect.training_set import TrainingImage, report_recall
+from spp_jax.detect.windows import nearest_scale
+from tests import naive
+from tests.samples import noise, random_boxes, scene, tiny_network
+
+CLASSES, TRAINING, TESTING = (
+    ("blue", "green"),
+    list(map(scene, range(10))),
+    list(map(scene, range(10, 14))),
+)
+WINDOWS = WindowConfig((MapPooling("conv5", (2, 1)),), (192,), target_side=80)
+CONFIG = DetectorConfig(
+    detect.ProposalConfig("edge-boxes", 60, grid_shapes=((0.45, 0.45),)),
+    WINDOWS,
+    FineTuneConfig(steps=40, learning_rate=1e-3, batch_size=32, new_widths=(32, 32)),
+    SvmConfig(c=0.01),
+    detect.RegressionConfig(ridge=10.0),
+)
+
+
+def mean_ap(*detectors):
+    return detect.score_detections(
+        detect.detect_all(detectors, TESTING, CLASSES)[0], TESTING, CLASSES
+    ).mean
+
+
+@pytest.fixture(scope="module")
+def data():
+    proposer = detect.Proposer(CONFIG.proposals)
+    return detect.prepare_training_set(TRAINING, CLASSES, tiny_network(), WINDOWS, proposer)
+
+
+def strip(*widths, difficult=False, positives_only=False):
+    """An object 100 wide, and boxes whose IoU with it is their width in percent."""
+    boxes = np.array([[0, 0, width, 10] for width in (100, *widths)], np.float32)
+    objects = Objects(boxes[:1], np.array([1]), np.array([difficult]))
+    return TrainingImage("", "", (10, 100), objects, boxes, positives_only)
+
+
+def test_each_window_takes_the_scale_that_brings_it_nearest_224_squared():
+    boxes = np.array([[0, 0, side, side] for side in (400, 122, 30)], np.float32)
+    assert nearest_scale(
+        boxes, (375, 500), WindowConfig(scales=(480, 576, 688, 864, 1200))
+    ).tolist() == [0, 2, 4]
+
+
+def test_window_features_are_pooled_from_unpadded_maps_and_duplicates_once():
+    network, image, config = tiny_network(), scene(0).image, replace(WINDOWS, scales=(96, 192))
+    boxes = random_boxes(150, 128, 96).astype(np.float32)
+    features = extractor_for(network, config).of(image, (96, 128))(boxes)
+    assert len(features.counts) == 2
+    assert sum(features.counts) < len(boxes)
+    scaled = [
+        np.asarray(Image.fromarray(image).resize((128 * k, 96 * k), Image.Resampling.BILINEAR))
+        for k in (1, 2)
+    ]
+    maps = [np.asarray(jax.jit(network.maps)(pixels[None])["conv5"][0]) for pixels in scaled]
+    for box, choice, row in zip(
+        boxes, nearest_scale(boxes, (96, 128), config), features.take(), strict=True
+    ):
+        x0, y0, x1, y1 = spp_jax.project_boxes(
+            box * (choice + 1), network.map_spec().geometry, maps[choice].shape
+        )
+        assert_allclose(row, naive.pool(maps[choice][y0:y1, x0:x1], (2, 1)), atol=2e-3, rtol=2e-3)
+    assert_array_equal(features.map(lambda rows: rows), features.take())
+
+
+def test_rcnn_runs_the_network_on_each_warped_box():
+    image, extractor = scene(0).image, extractor_for(tiny_network(), replace(WINDOWS, warp=True))
+    boxes = np.array([[0, 0, 9, 9], [30, 10, 110, 90]], np.float32)
+    expected = jax.jit(tiny_network())(image[None, 10:90, 30:110])["pooled"]
+    assert_allclose(
+        extractor.stored(image, (96, 128), boxes, [1]).take(), expected, atol=2e-3, rtol=2e-3
+    )
+
+
+def test_fine_tuning_samples_and_schedule_are_the_paper_s():
+    config = FineTuneConfig()
+    assert finetune.window_labels(strip(50, 49, 11, 9), config).tolist() == [2, 2, 0, 0, -1]
+    assert finetune.window_labels(strip(50, 49, difficult=True), config).tolist() == [-1, -1, 0]
+    assert finetune.window_labels(strip(49, positives_only=True), config).tolist() == [2, -1]
+    labels = np.repeat([-1, 0, 3], [50, 500, 5])
+    assert np.bincount(
+        labels[finetune.draw_batch(labels, config, np.random.default_rng(0))]
+    ).tolist() == [96, 0, 0, 32]
+    rates = [finetune.learning_rate_at(step, config) for step in (249_999, 250_000)]
+    assert (rates, config.steps) == (pytest.approx([1e-4, 1e-5]), 300_000)
+
+
+def test_negatives_are_clear_of_the_class_hard_and_thinned():
+    image, scores = strip(31, 29, 28, 15, 5), np.array([9, 9, 1, 2, -0.9, -1.1])
+    assert svm.hard_negatives(image, 1, scores, SvmConfig()).tolist() == [3, 4]
+    assert 0 in svm.hard_negatives(image, 0, scores, SvmConfig())
+
+
+def test_the_mining_cache_stays_bounded_and_evicts_easy_negatives():
+    miner = svm.Miner(3 + noise(20, 4), 60, SvmConfig(c=1.0))
+    for seed in range(20):
+        miner.add(noise(10, 4, seed=seed))
+        assert sum(map(len, miner.negatives)) <= 60
+    miner.retrain()
+    assert miner.svm(miner.negatives[0]).min() >= -1.2
+    assert (miner.svm(3 + noise(50, 4, seed=99)) > 0).mean() > 0.9
+
+
+def test_regression_moves_unseen_windows_towards_their_objects(data):
+    regressors, gains = detect.fit_regressors(data, CONFIG.regression), []
+    for example in TESTING:
+        boxes, truth = detect.Proposer(CONFIG.proposals)(example.image), example.objects.boxes[1:]
+        boxes = boxes[spp_jax.box_iou(boxes, truth)[:, 0] >= 0.5]
+        deltas = data.extractor.of(example.image, (96, 128))(boxes).map(regressors)[:, 4:]
+        gains.append(
+            spp_jax.box_iou(spp_jax.decode_boxes(boxes, deltas), truth)
+            - spp_jax.box_iou(boxes, truth)
+        )
+    assert np.concatenate(gains).mean() > 0.03
+
+
+def test_interrupted_fine_tuning_continues_to_the_same_weights(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 8)
+    monkeypatch.setattr(finetune, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    expected, steps, step = detect.fine_tune(data, (), CONFIG.fine_tuning), [], finetune._step
+
+    def failing_once(*arguments):
+        steps.append(1)
+        if len(steps) == 20:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    monkeypatch.setenv("SPP_JAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(finetune, "_step", failing_once)
+    with pytest.raises(KeyboardInterrupt):
+        detect.fine_tune(data, (), CONFIG.fine_tuning)
+    assert_array_equal(detect.fine_tune(data, (), CONFIG.fine_tuning)[1].kernel, expected[1].kernel)
+    assert len(steps) == 20 + 40 - 16
+
+
+def test_the_whole_pipeline_finds_objects_reuses_its_stages_and_survives_saving(
+    tmp_path, monkeypatch, caplog
+):
+    broken = Example("broken", tmp_path / "absent.jpg", objects=TRAINING[0].objects)
+    arguments = tiny_network(), [broken, *TRAINING[:8]], CLASSES, CONFIG
+    detector = detect.fit_detector(*arguments, positives_only=TRAINING[8:])
+    assert mean_ap(detector) > 0.9
+    assert "1 of 11 images" in caplog.text
+    assert (detector.hidden[0].kernel != tiny_network().head.hidden[0].kernel[...]).any()
+    monkeypatch.setattr(fitting, "fit_svms", None)
+    monkeypatch.setattr(fitting, "fit_regressors", None)
+    detect.fit_detector(*arguments, positives_only=TRAINING[8:]).save(tmp_path / "model")
+    loaded = spp_jax.load(tmp_path / "model")
+    assert loaded.config == CONFIG
+    assert_array_equal(
+        *(model.detect(TESTING[0].image, threshold=-2).boxes for model in (loaded, detector))
+    )
+    assert not len(loaded.detect(TESTING[0].image, proposals=[]))
+    found, unreadable = detect.detect_all([loaded], [broken, TESTING[0]], CLASSES)
+    assert detect.score_detections(found, [broken, TESTING[0]], CLASSES, "area").mean <= 0.5
+    assert len(unreadable) == 1
+
+
+def test_a_backbone_without_fc_layers_gets_new_ones_or_none():
+    network = tiny_network().without_head()
+    assert mean_ap(detect.fit_detector(network, TRAINING, CLASSES, CONFIG)) > 0.9
+    with pytest.raises(InputError, match="has no fc7"):
+        detect.fit_detector(
+            network, TRAINING, CLASSES, replace(CONFIG, fine_tuning=FineTuneConfig(steps=0))
+        )
+
+
+def test_low_recall_is_pointed_out(data, caplog):
+    report_recall(replace(data, images=[strip(60), strip(40)]))
+    assert "caps mAP near 0.50" in caplog.text
+
+
+def test_combination_is_nms_over_the_union():
+    first = Detections.of([[0, 0, 10, 10], [50, 50, 60, 60]], [1, 0.5], [0, 0])
+    second = Detections.of([[1, 1, 10, 10], [0, 0, 10, 10]], [2, 0.1], [0, 1])
+    assert detect.combine([first, second]).scores.tolist() == [2, 0.5, 0.1]
+
+
+def test_compression_is_the_truncated_svd():
+    layer, rows = Linear(noise(60, 20), noise(20)), noise(5, 60, seed=1)
+    u, s, vt = np.linalg.svd(layer.kernel, full_matrices=False)
+    assert_allclose(
+        truncated(layer, 6)(rows), rows @ (u[:, :6] * s[:6]) @ vt[:6] + layer.bias, atol=1e-3
+    )

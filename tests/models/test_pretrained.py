@@ -1,0 +1,55 @@
+import csv
+import os
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spp_jax
+from spp_jax.classify import predict
+from spp_jax.data.buckets import pad_to
+from spp_jax.models import pretrained
+from spp_jax.models.torch_file import read_state_dict
+from tests.samples import photo
+
+
+@pytest.fixture(scope="module")
+def lite0():
+    return spp_jax.load("efficientnet-lite0")
+
+
+def test_logits_match_pytorch_s(lite0, real_data):
+    with np.load(real_data / "imagenet-sample" / "lite0-reference.npz") as reference:
+        logits = jax.jit(lambda network, x: network(x)["logits"])(lite0, reference["crops"])
+        assert_allclose(logits, reference["logits"], atol=1e-3)
+
+
+def test_predictions_from_files_match_pytorch_s(lite0, real_data):
+    folder = real_data / "imagenet-sample"
+    _, *rows = csv.reader((folder / "labels.csv").read_text().splitlines())
+    best = predict(lite0, [next(folder.rglob(row[0])) for row in rows]).argmax(axis=1)
+    assert (best == [int(row[-1]) for row in rows]).sum() >= len(rows) - 1
+
+
+def test_a_padded_image_of_odd_size_gives_what_it_gives_alone(lite0):
+    run, image = jax.jit(lambda network, *x: network(*x)["logits"]), photo(67, 101)
+    padded = run(lite0, pad_to(image, (96, 128))[None], np.array([[67, 101]]))
+    assert_allclose(padded, run(lite0, image[None]), atol=1e-3)
+
+
+def test_a_weights_file_cannot_run_code(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    with pytest.raises(spp_jax.InputError, match="mkdir"):
+        read_state_dict(pickle.dumps(Payload()))
+    assert not (tmp_path / "ran").exists()
+
+
+def test_other_weights_are_refused(monkeypatch):
+    monkeypatch.setattr(pretrained, "_SHA256", "0" * 64)
+    with pytest.raises(spp_jax.InputError, match="SHA-256"):
+        pretrained.load_lite0()

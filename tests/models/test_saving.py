@@ -1,0 +1,82 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import spp_jax
+from spp_jax import InputError
+from spp_jax.models.serialise import network_digest
+from tests.fixtures.make import outputs_of
+from tests.samples import FIXTURES, tiny_network
+
+
+@pytest.fixture
+def saved(tmp_path):
+    tiny_network().save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+@pytest.mark.parametrize("kind", ["network", "classifier", "detector"])
+def test_models_of_format_1_still_open_and_answer_the_same(kind):
+    expected = json.loads((FIXTURES / "outputs.json").read_text())[kind]
+    assert_allclose(outputs_of(spp_jax.load(FIXTURES / kind)), expected, atol=5e-3, rtol=5e-3)
+
+
+def test_a_moved_model_loads_from_a_relative_path(saved, monkeypatch):
+    shutil.move(saved, saved.with_name("ünï code"))
+    monkeypatch.chdir(saved.parent)
+    assert network_digest(spp_jax.load("ünï code")) == network_digest(tiny_network())
+
+
+def test_nothing_is_overwritten_without_asking(saved):
+    with pytest.raises(InputError, match="--overwrite"):
+        tiny_network(seed=1).save(saved)
+    with pytest.raises(InputError, match="not a model"):
+        tiny_network().save(saved.parent, overwrite=True)
+    tiny_network(seed=1).save(saved, overwrite=True)
+    assert network_digest(spp_jax.load(saved)) == network_digest(tiny_network(seed=1))
+
+
+def test_a_crash_between_the_two_renames_leaves_the_old_model(saved):
+    saved.rename(saved.with_name(".model.previous"))
+    assert spp_jax.load(saved).classes == tiny_network().classes
+
+
+def test_a_full_disk_loses_nothing(saved):
+    code = "from tests.samples import *; tiny_network(seed=1).save(sys.argv[1], overwrite=True)"
+    code = (
+        f"import resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000)); {code}"
+    )
+    root = Path(__file__).parents[2]
+    child = subprocess.run(
+        [sys.executable, "-Bc", code, saved], cwd=root, capture_output=True, text=True
+    )
+    assert "could not be saved" in child.stderr
+    assert network_digest(spp_jax.load(saved)) == network_digest(tiny_network())
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 99}, "upgrade"),
+        ({"network": {}}, "damaged"),
+        ({"checksums": {}}, "checksums"),
+    ],
+)
+def test_a_changed_description_is_explained(saved, change, message):
+    file = saved / "model.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        spp_jax.load(saved)
+
+
+def test_truncated_arrays_are_explained(saved):
+    largest = max((p for p in saved.rglob("*") if p.is_file()), key=lambda p: p.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    with pytest.raises(InputError, match="damaged"):
+        spp_jax.load(saved)
