@@ -35,7 +35,7 @@ from spp_jax.data import open_dataset
 from spp_jax.data.files import read_json
 from spp_jax.models import paper_network
 from spp_jax.models.paper_backbones import Architecture
-from spp_jax.settings import from_json, to_json
+from spp_jax.settings import to_json
 
 Variant = Literal["no-spp", "single-size", "multi-size", "random-size", "30-bins"]
 Run = dict[str, Any]
@@ -108,22 +108,15 @@ def measure(settings: Settings) -> list[Run]:
     return runs
 
 
-def read(path: Path) -> tuple[Settings, list[Run]]:
-    """What an earlier `measure` wrote."""
-    saved = read_json(Path(path))
-    return from_json(Settings, saved["settings"]), saved["results"]
-
-
 def map_sizes() -> Table:
-    def ours(name: Any) -> list[int]:
+    def ours(name: Any) -> str:
         specs = jax.eval_shape(lambda: paper_network(name, [])).backbone.map_specs()
-        stages = {layer[-1]: spec.geometry.output_size(224) for layer, spec in specs.items()}
-        return list(stages.values())
+        sides = [(layer, spec.geometry.output_size(224)) for layer, spec in specs.items()]
+        return "".join(f"{'>' if 'pool' in layer else ', '}{side}" for layer, side in sides)[2:]
 
-    rows = [
-        [name, str(list(sizes)), str(ours(name))] for name, sizes in paper_figures.MAP_SIZES.items()
-    ]
-    return Table("Table 1: map sizes at 224", ["network", "paper", "ours"], rows)
+    rows = [[name, str(sizes)[1:-1], ours(name)] for name, sizes in paper_figures.MAP_SIZES.items()]
+    note = "Where a stage ends in a max-pool, ours gives the size before and after it."
+    return Table("Table 1: map sizes at 224", ["network", "paper", "ours"], rows, note)
 
 
 def _errors(

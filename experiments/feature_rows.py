@@ -6,17 +6,17 @@ from spp_jax.classify import FeatureSpec
 from spp_jax.classify.features import View
 from spp_jax.models import Network
 
-# Unpooled maps of a large backbone are too long to be worth their Gram matrix.
-_LONGEST_UNPOOLED = 70_000
-
 
 def feature_rows(network: Network, view: View, scale: int) -> dict[str, FeatureSpec]:
-    """The last maps cell by cell (crops only), the 6x6 level, the pyramid and the fc layers."""
+    """The paper's layers for a network like its own; for another, the pyramid on each late map."""
     rows = {}
-    for name, spec in list(network.backbone.map_specs().items())[-2:] if view == "crop" else []:
-        if spec.geometry.output_size(scale) ** 2 * spec.channels <= _LONGEST_UNPOOLED:
+    if view == "crop" and network.fc_names:
+        for name in list(network.backbone.map_specs())[-2:]:
             rows[name] = FeatureSpec((name,), (), view=view, scale=scale)
-    rows["6x6"] = FeatureSpec(levels=(6,), view=view, scale=scale)
+    for name in network.fine_and_last_maps[:-1] if view == "full" else ():
+        rows[f"pyramid on {name}"] = FeatureSpec((name,), view=view, scale=scale)
+    if view == "full" or network.fc_names:
+        rows["6x6"] = FeatureSpec(levels=(6,), view=view, scale=scale)
     rows["pyramid"] = FeatureSpec(view=view, scale=scale)
     if view != "full" or not network.head_config.fixed_size:
         rows |= {name: FeatureSpec((name,), view=view, scale=scale) for name in network.fc_names}

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,8 +19,9 @@ import numpy as np
 from spp_jax.atomic import write_text
 from spp_jax.cli.runner import say
 from spp_jax.data.demo import DEMO
+from spp_jax.data.files import read_json
 from spp_jax.data.parallel import core_count
-from spp_jax.settings import to_json
+from spp_jax.settings import from_json, to_json
 
 NOT_RUN, NOT_REPORTED = "not run", "-"
 
@@ -87,6 +88,18 @@ def write_result(path: Path, settings: Any, results: Any) -> None:
     write_text(
         path, json.dumps(provenance(settings) | {"results": to_json(results)}, indent=1) + "\n"
     )
+
+
+class Recorded(NamedTuple):
+    settings: Any
+    results: Any
+    origin: str
+
+
+def read_result(path: Path, settings_class: type) -> Recorded:
+    saved = read_json(path)
+    origin = f"{saved['command']}\nwith jax {saved['versions']['jax']} on {saved['hardware']}"
+    return Recorded(from_json(settings_class, saved["settings"]), saved["results"], origin)
 
 
 def print_tables(*tables: Table) -> None:

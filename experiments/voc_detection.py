@@ -128,7 +128,7 @@ def measure(settings: Settings) -> tuple[Results, dict[str, detect.Detector]]:
         assert first and second
         results["scores"] |= {"model 2": score(second), "combination": score(first, second)}
     write_result(Path(settings.out), settings, results)
-    return results, dict(detectors.items())
+    return results, detectors
 
 
 def _columns(settings: Settings) -> list[str]:

@@ -25,10 +25,8 @@ class PyramidFeatures(TransformerMixin, BaseEstimator):
     The arguments are those of `FeatureSpec`. With `cache`, the folds of a search share features.
 
     >>> images = [np.zeros((40, 60, 3), np.uint8), np.ones((50, 40, 3), np.uint8)]
-    >>> from spp_jax.models import paper_network
-    >>> network = paper_network("zf5", [], width=0.0625)
-    >>> PyramidFeatures(network, levels=(2, 1), scale=64, cache=False).fit_transform(images).shape
-    (2, 80)
+    >>> PyramidFeatures(levels=(2, 1), view="warp", scale=32).fit_transform(images).shape
+    (2, 6400)
     """
 
     def __init__(

@@ -6,6 +6,12 @@ from pathlib import Path
 
 from jaxtyping import install_import_hook
 
+# The tests compile hundreds of programs and run each on little data. XLA_FLAGS= restores LLVM's
+# optimisations; XLA's own passes run either way.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
+
 # Shapes are checked where only arrays arrive. The public functions also take lists, and must
 # answer wrong shapes with their own messages.
 install_import_hook(

@@ -65,7 +65,7 @@ def restore_classifier(bundle: Bundle, network: Network) -> Classifier:
 
 
 def default_spec(network: Network) -> FeatureSpec:
-    return FeatureSpec((network.last_map,), balance_levels=True)
+    return FeatureSpec(network.fine_and_last_maps, balance_levels=True)
 
 
 class Choice(NamedTuple):

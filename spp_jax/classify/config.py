@@ -47,7 +47,7 @@ class TrainConfig:
     batch_size: int | None = None
     """Over all devices. By default 128 in the paper's recipe and 16 in small-data."""
     learning_rate: float | None = None
-    """By default 0.01 in the paper's recipe and 0.0005 in small-data."""
+    """By default 0.01 in the paper's recipe and 0.0015 in small-data."""
     seed: int = 0
     """Decides the initial weights, the order of images, augmentation and dropout."""
     mean: Literal["image", "constant"] = "image"

@@ -29,14 +29,14 @@ RECIPES = {
     "paper": Recipe("gaussian", 1.0, 0.01, batch_size=128, weight_decay=5e-4, dropout=0.5),
     # Not the paper's: Muon and AdamW, with a warm-up and then a cosine decay. Dropout would
     # stall a narrow network for hundreds of steps, which a short run does not have.
-    "small-data": Recipe("he", 64.0, 5e-4, batch_size=16, weight_decay=0.1, dropout=0.0),
+    "small-data": Recipe("he", 64.0, 1.5e-3, batch_size=16, weight_decay=0.1, dropout=0.0),
 }
 MOMENTUM = 0.9
 # Long enough to span two turns of the alternating sizes, whose errors differ.
 PLATEAU_EPOCHS = 4
 WARM_UP_FRACTION = 0.05
-# An orthogonal update has small entries; this brings them to about the size of Adam's.
-MUON_GAIN = 40.0
+# The convolutions' rate over the other layers'. Chosen on Caltech101's validation images.
+MUON_GAIN = 4.0
 
 _PLATEAU = optax.contrib.reduce_on_plateau(0.1, PLATEAU_EPOCHS, rtol=1e-3, min_scale=0.01)
 _plateau_update = jax.jit(_PLATEAU.update)

@@ -52,7 +52,7 @@ def fit_classifier(
       out: The folder to save the classifier in.
       backbone: efficientnet-lite0, or a model from spp train.
       split: By default the training split, or everything if there are no splits.
-      layers: Maps or fc layers to take features from. By default the last map.
+      layers: Maps or fc layers to pool. By default the last map, and the last of stride 16.
       levels: The pyramid. By default 6 3 2 1.
       view: The whole image, its centre square, or the whole warped to a square.
       scales: Short sides, of which cross-validation chooses one.

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import tyro
 
-from spp_jax.cli.allocator import reuse_large_buffers
 from spp_jax.data.cache import cache_root
 from spp_jax.errors import InputError
 from spp_jax.progress import log, printable
@@ -29,7 +28,7 @@ class _Stderr(logging.Handler):
 
 
 def set_up() -> None:
-    reuse_large_buffers()
+    """Log to stderr, and keep compiled programs on disk."""
     keep_compiled_programs()
     if not any(isinstance(handler, _Stderr) for handler in log.handlers):
         log.addHandler(_Stderr())

@@ -27,16 +27,16 @@ def shard_of(items: Sequence[Item], shard: tuple[int, int]) -> Sequence[Item]:
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None, ahead: int | None = None
 ) -> Iterator[Result]:
-    """Like `map`, in order, and never more than a few items ahead of the consumer."""
+    """Like `map`, in order, and at most `ahead` items (by default two a thread) ahead."""
     threads = threads or min(core_count(), 32)
     pending: deque[Future[Result]] = deque()
     executor = ThreadPoolExecutor(threads)
     try:
         for item in items:
             pending.append(executor.submit(function, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > (ahead or 2 * threads):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -114,6 +114,8 @@ class DetectorConfig:
     nms_iou: float = 0.3
     # Times that the best regressed boxes are pooled, scored and regressed again.
     refinements: int = 0
+    # Average each box that NMS keeps with the boxes that it overlaps by half.
+    voting: bool = False
     seed: int = 0
 
     def __post_init__(self) -> None:

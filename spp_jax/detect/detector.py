@@ -18,7 +18,7 @@ from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
 from spp_jax.detect.proposals import Proposer
 from spp_jax.detect.rcnn import extractor_for
-from spp_jax.detect.suppression import suppress
+from spp_jax.detect.suppression import suppress, voted
 from spp_jax.detect.windows import MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
 from spp_jax.models.bundle import Bundle
@@ -87,12 +87,14 @@ class Detector:
         labels = np.tile(np.arange(len(self.classes)), len(boxes))
         found = Detections.of(boxes.repeat(len(self.classes), axis=0), scores.ravel(), labels)
         found = self._moved(found, deltas.reshape(-1, 4), size)
-        for _ in range(self.config.refinements):
+        if self.config.refinements:
             found = suppress(found, _REFINED_IOU, _REFINED).take(slice(_REFINED))
+        for _ in range(self.config.refinements):
             scores, deltas = self.score(features_of(found.boxes))
             own = np.arange(len(found)), found.labels
             found = self._moved(replace(found, scores=scores[own]), deltas[own], size)
-        return suppress(found.take(found.scores > threshold), self.config.nms_iou, MOST_PER_CLASS)
+        kept = suppress(found.take(found.scores > threshold), self.config.nms_iou, MOST_PER_CLASS)
+        return voted(kept, found) if self.config.voting else kept
 
     def _moved(self, found: Detections, deltas: np.ndarray, size: Size) -> Detections:
         if not self.config.regression.enabled:

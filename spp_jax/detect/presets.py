@@ -29,7 +29,7 @@ from spp_jax.shapes import Float, Host
 Preset = Literal["small-data", "paper"]
 
 _SCALE_LADDER = np.array([224, 320, 448, 640, 896])
-_TARGET_SIDE = 176
+_TARGET_SIDE, _LEAST_SIDE = 160, 56
 _MEASURED_IMAGES = 300
 _MOST_GRID_SHAPES, _GRID_FIT = 8, 0.7
 
@@ -53,9 +53,14 @@ def _relative_sides(examples: Sequence[Example]) -> tuple[Float[Host, "N 2"], Fl
 
 
 def scales_for(sides: Float[Host, "N 2"], weights: Float[Host, "N"]) -> tuple[int, ...]:
-    """The scales that bring the small, the typical and the large boxes to the target's size."""
-    ideal = np.log(_TARGET_SIDE / np.sqrt(sides.prod(axis=1)))
-    wanted = np.quantile(ideal, [0.15, 0.5, 0.85], weights=weights, method="inverted_cdf")
+    """The scales that bring typical and large boxes to the target's size.
+
+    Small boxes get a scale of their own only if they would span too few cells: it costs most.
+    """
+    lengths = np.sqrt(sides.prod(axis=1))
+    small, *others = np.quantile(lengths, [0.15, 0.5, 0.85], weights=weights, method="inverted_cdf")
+    scales = [_TARGET_SIDE / length for length in others]
+    wanted = np.log([*scales, max(_LEAST_SIDE / small, scales[0])])
     rungs = np.abs(wanted[:, None] - np.log(_SCALE_LADDER)[None]).argmin(axis=1)
     return tuple(np.unique(_SCALE_LADDER[rungs]).tolist())
 
@@ -78,12 +83,8 @@ def typical_shapes(
 
 def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig:
     sides, weights = _relative_sides(examples)
-    specs = network.backbone.map_specs()
     # A fine map places a box, and the last one knows best what is in it.
-    fine = [name for name, spec in specs.items() if spec.geometry.stride <= 16] or list(specs)[:1]
-    pooling = [MapPooling(fine[-1], (3, 2, 1))]
-    if fine[-1] != network.last_map:
-        pooling.append(MapPooling(network.last_map, (2, 1)))
+    pooling = map(MapPooling, network.fine_and_last_maps, [(3, 2, 1), (2, 1)])
     return DetectorConfig(
         ProposalConfig("edge-boxes", 1000, side=250, grid_shapes=typical_shapes(sides, weights)),
         WindowConfig(tuple(pooling), scales_for(sides, weights), _TARGET_SIDE, normalise=True),
@@ -94,11 +95,12 @@ def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig
             negative_iou=0.4,
             centre=True,
             negatives_per_image=48,
-            retrain_after=1500,
-            cache_values=80_000_000,
+            retrain_after=1200,
+            cache_values=60_000_000,
         ),
-        RegressionConfig(ridge=300.0, least_iou=0.4, max_windows=5000),
+        RegressionConfig(ridge=300.0, least_iou=0.4, max_windows=4000),
         refinements=2,
+        voting=True,
     )
 
 

@@ -25,7 +25,7 @@ from spp_jax.shapes import Float, Host
 
 # At this step, in sides, an object of a grid's shape has a window at an IoU above 0.5.
 _GRID_STEP = 1 / 3
-_MOST_WINDOWS_PER_SHAPE = 800
+_MOST_WINDOWS_PER_SHAPE = 400
 _SMALLEST_SIDE = 8
 
 

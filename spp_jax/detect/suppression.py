@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.special import softmax
 
 from spp_jax.data.buckets import bucket_count, pad_to
 from spp_jax.data.results import Detections
+from spp_jax.ops.boxes import box_iou
 from spp_jax.ops.suppression import nms
 from spp_jax.shapes import Float, Host, Int
+
+_VOTING_IOU, _VOTING_SHARPNESS = 0.5, 3.0
 
 
 def survivors(
@@ -28,3 +34,14 @@ def suppress(found: Detections, iou: float, most_per_class: int) -> Detections:
         [each.take(survivors(each.boxes, each.scores, iou, most_per_class)) for each in classes]
     )
     return kept.take(np.argsort(-kept.scores, kind="stable"))
+
+
+def voted(kept: Detections, candidates: Detections) -> Detections:
+    """Each kept box as the mean of its class's candidates near it, the better weighing more."""
+    boxes = kept.boxes.copy()
+    for label in np.unique(kept.labels):
+        mine, voters = kept.labels == label, candidates.take(candidates.labels == label)
+        is_near = box_iou(boxes[mine], voters.boxes) >= _VOTING_IOU
+        weights = softmax(np.where(is_near, _VOTING_SHARPNESS * voters.scores[None], -np.inf), axis=1)
+        boxes[mine] = weights @ voters.boxes
+    return replace(kept, boxes=boxes)

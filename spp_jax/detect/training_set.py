@@ -87,7 +87,8 @@ class TrainingSet:
             image, chosen = selection
             return function(self.extractor.stored(image.source, image.size, image.boxes, chosen))
 
-        return parallel_map(load, selections, min(core_count(), _MOST_THREADS))
+        threads = min(core_count(), _MOST_THREADS)
+        return parallel_map(load, selections, threads, ahead=threads)
 
     def recall(self, least_iou: float = 0.5) -> float:
         """The share of objects that some proposal covers."""

@@ -29,9 +29,9 @@ from spp_jax.shapes import Array, Float, Host, Int
 
 # Coarser than for classification: every map shape is compiled for several window counts too.
 _ASPECT_GROWTH = 1.33
-_FEWEST_WINDOWS = 256
+_FEWEST_WINDOWS = 512
 # More windows than this are pooled in several blocks, to bound each one's memory.
-_MOST_WINDOWS = 4096
+_MOST_WINDOWS = 3072
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ class MapExtractor:
             index[members] = sum(counts) + inverse.ravel()
             maps = [maps_at(scale)[layer] for layer in self.layers]
             for part in np.array_split(distinct, -(-len(distinct) // _MOST_WINDOWS)):
-                padded = pad_to(part, (bucket_count(len(part), _FEWEST_WINDOWS),))
+                padded = pad_to(part, (bucket_count(len(part), _FEWEST_WINDOWS, 2),))
                 blocks.append(_pool_windows(maps, padded, self.config))
                 counts.append(len(part))
         if not blocks:

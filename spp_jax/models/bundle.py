@@ -6,7 +6,6 @@ import errno
 import json
 import os
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,8 +38,10 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _checksums(arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
-    return {name: zlib.crc32(np.ascontiguousarray(a).data) for name, a in sorted(arrays.items())}
+def _checksums(folder: Path) -> dict[str, int]:
+    """Of files, so that damage is found before Orbax meets it and fails noisily."""
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in files}
 
 
 def require_free(path: Path, overwrite: bool) -> None:
@@ -56,11 +57,11 @@ def require_free(path: Path, overwrite: bool) -> None:
 
 
 def write_bundle(path: Path, bundle: Bundle) -> None:
-    stamps = {"format_version": FORMAT_VERSION, "checksums": _checksums(bundle.arrays)}
     with atomic_folder(path.resolve()) as folder:
         try:
             with _checkpointer() as checkpointer:
                 checkpointer.save(folder / "arrays", dict(bundle.arrays))
+            stamps = {"format_version": FORMAT_VERSION, "checksums": _checksums(folder / "arrays")}
             (folder / DESCRIPTION).write_text(json.dumps(bundle.description | stamps, indent=1))
         except (ValueError, OSError) as error:  # TensorStore reports failed writes as ValueError.
             cause = str(error).split(" [source locations")[0]
@@ -73,7 +74,7 @@ def read_bundle(path: Path) -> Bundle:
         raise InputError(f"{path} is not a saved model: it has no {DESCRIPTION}")
     try:
         description = json.loads((folder / DESCRIPTION).read_bytes())
-        version, checksums = int(description["format_version"]), description["checksums"]
+        version, checksums = int(description["format_version"]), dict(description["checksums"])
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path / DESCRIPTION} is damaged: {error!r}") from error
     if version > FORMAT_VERSION:
@@ -81,11 +82,13 @@ def read_bundle(path: Path) -> Bundle:
             f"{path} has format version {version}, and this spp-jax reads up to "
             f"{FORMAT_VERSION}; upgrade spp-jax"
         )
+    found = _checksums(folder / "arrays")
+    for name, checksum in checksums.items():
+        if found.get(name) != checksum:
+            raise InputError(f"{path / 'arrays' / name} is missing or damaged")
     try:
         with _checkpointer() as checkpointer:
             arrays = {k: np.asarray(v) for k, v in checkpointer.restore(folder / "arrays").items()}
     except Exception as error:  # Orbax and TensorStore have no common type for damaged files.
         raise InputError(f"{path / 'arrays'} is damaged or incomplete") from error
-    if _checksums(arrays) != checksums:
-        raise InputError(f"{path / 'arrays'} is damaged: its checksums do not match")
     return Bundle(description, arrays)

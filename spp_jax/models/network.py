@@ -65,6 +65,13 @@ class Network(nnx.Module):
         return list(self.backbone.map_specs())[-1]
 
     @property
+    def fine_and_last_maps(self) -> tuple[str, ...]:
+        """The deepest map of stride 16 or less, and the last one if it is coarser."""
+        specs = self.backbone.map_specs()
+        fine = [name for name, spec in specs.items() if spec.geometry.stride <= 16]
+        return tuple(dict.fromkeys([*fine[-1:], self.last_map]))
+
+    @property
     def fc_names(self) -> list[str]:
         return [] if self.head is None else self.head.names
 

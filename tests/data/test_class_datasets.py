@@ -78,19 +78,31 @@ def test_the_demo_keeps_its_digits_apart_and_is_repeatable():
 
 # In a process of its own, because importing TFDS changes global state.
 _TFDS_SCRIPT = """
-    import json, sys, numpy as np, tensorflow_datasets as tfds
+    import io, json, sys, numpy as np, tensorflow_datasets as tfds
+    from PIL import Image
     from spp_jax.data import open_dataset, read_image
     from spp_jax.data.augment import Cropping
     from spp_jax.data.pipeline import Loader
     tfds.core.utils.gcs_utils._is_gcs_disabled = True
-    F, pixels = tfds.features, lambda value: np.full((40, 50, 3), value, np.uint8)
+    F = tfds.features
+
+    def pixels(value):  # Encoded here, because TFDS would ask TensorFlow to do it.
+        Image.new("RGB", (50, 40), (value,) * 3).save(file := io.BytesIO(), "PNG")
+        return file.getvalue()
 
     def build(name, features, make):
-        splits = {split: [(i, make(i)) for i in range(4)] for split in ("train", "validation")}
-        tfds.dataset_builders.store_as_tfds_dataset(
-            name, "1.0.0", F.FeaturesDict({"image": F.Image(), **features}), splits,
-            data_dir=sys.argv[1], file_format="array_record", disable_shuffling=True,
-        )
+        class Builder(tfds.core.GeneratorBasedBuilder):
+            VERSION = tfds.core.Version("1.0.0")
+            _info = lambda self: tfds.core.DatasetInfo(
+                builder=self, features=F.FeaturesDict({"image": F.Image(), **features})
+            )
+            _generate_examples = lambda self: ((i, make(i)) for i in range(4))
+            _split_generators = lambda self, _: {
+                split: self._generate_examples() for split in ("train", "validation")
+            }
+
+        Builder.name = name
+        Builder(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
 
     label = F.ClassLabel(names=["dark", "light"])
     build("shades", {"label": label}, lambda i: {"image": pixels(200 * (i % 2)), "label": i % 2})
@@ -111,7 +123,8 @@ _TFDS_SCRIPT = """
 
 
 def test_tfds_array_records_are_read_without_tensorflow(tmp_path):
-    command = [sys.executable, "-c", textwrap.dedent(_TFDS_SCRIPT), tmp_path]
+    (script := tmp_path / "script.py").write_text(textwrap.dedent(_TFDS_SCRIPT))
+    command = [sys.executable, script, tmp_path]
     output = subprocess.check_output(command, env=os.environ | {"TFDS_DATA_DIR": str(tmp_path)})
     assert json.loads(output.splitlines()[-1]) == {
         "classes": ["dark", "light"],

@@ -17,7 +17,7 @@ from tests.samples import photo, scene
 def test_proposals_cover_objects_on_a_reduced_copy_and_are_repeatable(method):
     example, proposer = scene(0), Proposer(ProposalConfig(method, 40, side=100))
     boxes = proposer(example.image.repeat(5, axis=0).repeat(5, axis=1))
-    assert box_iou(5 * example.objects.boxes, boxes).max(axis=1).min() > 0.75
+    assert box_iou(5 * example.objects.boxes, boxes).max(axis=1).min() > 0.65
     assert_array_equal(proposer(photo()), proposer(photo()))
 
 

@@ -22,6 +22,7 @@ from spp_jax.detect import (
 )
 from spp_jax.detect.layers import Linear, truncated
 from spp_jax.detect.rcnn import extractor_for
+from spp_jax.detect.suppression import voted
 from spp_jax.detect.training_set import TrainingImage, report_recall
 from spp_jax.detect.windows import nearest_scale
 from tests import naive
@@ -200,6 +201,12 @@ def test_combination_is_nms_over_the_union():
     first = Detections.of([[0, 0, 10, 10], [50, 50, 60, 60]], [1, 0.5], [0, 0])
     second = Detections.of([[1, 1, 10, 10], [0, 0, 10, 10]], [2, 0.1], [0, 1])
     assert detect.combine([first, second]).scores.tolist() == [2, 0.5, 0.1]
+
+
+def test_voting_averages_the_near_boxes_of_one_class():
+    boxes = [[0, 0, 10, 10], [2, 0, 12, 10], [1, 1, 9, 9], [9, 9, 20, 20]]
+    candidates = Detections.of(boxes, [1, 1, 5, 5], [0, 0, 1, 0])
+    assert voted(candidates.take([0]), candidates).boxes.tolist() == [[1, 0, 11, 10]]
 
 
 def test_compression_is_the_truncated_svd():

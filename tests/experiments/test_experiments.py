@@ -18,8 +18,9 @@ def backbone(tmp_path):
 
 
 def test_our_map_sizes_are_the_paper_s():
-    rows = {name: (theirs, ours) for name, theirs, ours in architectures.map_sizes().rows}
-    assert all(theirs == ours for theirs, ours in rows.values())
+    for _, theirs, ours in architectures.map_sizes().rows:
+        for side, stage in zip(theirs.split(", "), ours.split(", "), strict=True):
+            assert side in stage.split(">")
 
 
 def test_differences_are_judged_against_the_spread_of_the_seeds():

@@ -54,13 +54,13 @@ def test_geometry_matches_the_pixels_that_influence_a_cell(architecture, monkeyp
     """A NaN reaches exactly the cells that see it. Image i has a NaN in column i."""
     # The portable layers compile far faster, and are tested equal to the CPU's.
     monkeypatch.setattr(layers, "by_platform", lambda *operands, cpu, portable: portable(*operands))
-    rngs, is_lite0 = nnx.Rngs(0), architecture == "lite0"
+    is_lite0 = architecture == "lite0"
 
     def build():
         return (
-            EfficientNetLite0(rngs=rngs)
+            EfficientNetLite0(rngs=nnx.Rngs(0))
             if is_lite0
-            else PaperBackbone(architecture, 0.01, rngs=rngs)
+            else PaperBackbone(architecture, 0.01, rngs=nnx.Rngs(0))
         )
 
     backbone = jax.tree.map(lambda leaf: np.zeros(leaf.shape, "f4"), nnx.eval_shape(build))

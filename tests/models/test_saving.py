@@ -65,7 +65,7 @@ def test_a_full_disk_loses_nothing(saved):
     [
         ({"format_version": 99}, "upgrade"),
         ({"network": {}}, "damaged"),
-        ({"checksums": {}}, "checksums"),
+        ({"checksums": {"gone": 0}}, "gone is missing"),
     ],
 )
 def test_a_changed_description_is_explained(saved, change, message):

@@ -1,0 +1,38 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import spp_jax
+from spp_jax import classify, data, detect, models, viz
+from tests.samples import class_folders, scene_folder, tiny_network
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    f"{page.name}-{number}": code
+    for page in PAGES
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    class_folders(Path("pets"), 2)
+    scene_folder(Path("labelled"))
+    tiny_network().save("runs/zf5")
+    assert "assert" in EXAMPLES[name]
+    exec(EXAMPLES[name], {})
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_has_every_exported_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = {name for module in (spp_jax, classify, data, detect, models, viz) for name in module.__all__}
+    assert {name for name in names if name not in reference} == {"__version__"}
