@@ -15,8 +15,12 @@ def execute(path, is_quick):
     print(path.name, file=sys.stderr, flush=True)
     notebook = nbformat.read(path, as_version=4)
     if is_quick:  # Each notebook keeps its small settings in its metadata.
-        place = next(i for i, c in enumerate(notebook.cells) if "settings" in c.metadata.get("tags", []))
-        notebook.cells.insert(place + 1, nbformat.v4.new_code_cell(notebook.metadata.quick_settings))
+        place = next(
+            i for i, c in enumerate(notebook.cells) if "settings" in c.metadata.get("tags", [])
+        )
+        notebook.cells.insert(
+            place + 1, nbformat.v4.new_code_cell(notebook.metadata.quick_settings)
+        )
     NotebookClient(notebook, timeout=None, record_timing=False).execute(cwd=HERE)
     for cell in notebook.cells:
         if cell.cell_type == "code":  # Progress lines name local folders.

@@ -12,7 +12,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     f"{page.name}-{number}": code
     for page in PAGES
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    for number, code in enumerate(
+        re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    )
 }
 
 
@@ -34,5 +36,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_has_every_exported_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = {name for module in (spp_jax, classify, data, detect, models, viz) for name in module.__all__}
+    names = {
+        name for module in (spp_jax, classify, data, detect, models, viz) for name in module.__all__
+    }
     assert {name for name in names if name not in reference} == {"__version__"}

@@ -27,7 +27,10 @@ def shard_of(items: Sequence[Item], shard: tuple[int, int]) -> Sequence[Item]:
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None, ahead: int | None = None
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int | None = None,
+    ahead: int | None = None,
 ) -> Iterator[Result]:
     """Like `map`, in order, and at most `ahead` items (by default two a thread) ahead."""
     threads = threads or min(core_count(), 32)

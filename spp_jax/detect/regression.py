@@ -32,7 +32,9 @@ def _samples(
         if any(map(len, chosen))
     ]
     streamed = data.stream([(image, np.concatenate(chosen)) for image, chosen in visits])
-    for (image, chosen), found in zip(visits, track(streamed, "box regression", len(visits)), strict=True):
+    for (image, chosen), found in zip(
+        visits, track(streamed, "box regression", len(visits)), strict=True
+    ):
         parts = np.split(found, np.cumsum(list(map(len, chosen)))[:-1])
         for label, own, part in zip(choices, chosen, parts, strict=True):
             _, nearest = image.nearest((image.objects.labels == label) & ~image.objects.difficult)
@@ -63,7 +65,9 @@ def fit_regressors(
     most, labels, layers = min(config.max_windows, room), range(len(data.classes)), []
     for first in labels[:: room // most]:
         choices = {
-            label: at_most([each.covering(label, config.least_iou) for each in data.images], most, random)
+            label: at_most(
+                [each.covering(label, config.least_iou) for each in data.images], most, random
+            )
             for label in labels[first : first + room // most]
         }
         layers += [_ridge(*sample, config.ridge) for sample in _samples(data, choices).values()]

@@ -42,6 +42,8 @@ def voted(kept: Detections, candidates: Detections) -> Detections:
     for label in np.unique(kept.labels):
         mine, voters = kept.labels == label, candidates.take(candidates.labels == label)
         is_near = box_iou(boxes[mine], voters.boxes) >= _VOTING_IOU
-        weights = softmax(np.where(is_near, _VOTING_SHARPNESS * voters.scores[None], -np.inf), axis=1)
+        weights = softmax(
+            np.where(is_near, _VOTING_SHARPNESS * voters.scores[None], -np.inf), axis=1
+        )
         boxes[mine] = weights @ voters.boxes
     return replace(kept, boxes=boxes)
