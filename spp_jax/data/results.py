@@ -165,4 +165,6 @@ def read_results(path: Path, dataset: Dataset, examples: Sequence[Example]) -> l
         if not all(map(math.isfinite, (score, *box))):
             raise InputError(f"{place}: the score and the box must be finite")
         rows[index].append((box, score, label))
+    if not any(rows):
+        warn_once(f"{path} holds no detections")
     return [Detections.of(*zip(*found, strict=True)) for found in rows]

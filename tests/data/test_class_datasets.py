@@ -90,8 +90,9 @@ _TFDS_SCRIPT = """
         Image.new("RGB", (50, 40), (value,) * 3).save(file := io.BytesIO(), "PNG")
         return file.getvalue()
 
-    def build(name, features, make):
-        class Builder(tfds.core.GeneratorBasedBuilder):
+    def build(title, features, make):
+        class Small(tfds.core.GeneratorBasedBuilder):
+            name = title
             VERSION = tfds.core.Version("1.0.0")
             _info = lambda self: tfds.core.DatasetInfo(
                 builder=self, features=F.FeaturesDict({"image": F.Image(), **features})
@@ -101,8 +102,7 @@ _TFDS_SCRIPT = """
                 split: self._generate_examples() for split in ("train", "validation")
             }
 
-        Builder.name = name
-        Builder(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
+        Small(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
 
     label = F.ClassLabel(names=["dark", "light"])
     build("shades", {"label": label}, lambda i: {"image": pixels(200 * (i % 2)), "label": i % 2})

@@ -12,7 +12,6 @@ from spp_jax.models import paper_network
 from spp_jax.models.efficientnet import EfficientNetLite0
 from spp_jax.models.network import warp_mean
 from spp_jax.models.paper_backbones import PaperBackbone
-from spp_jax.ops import layers
 from tests.samples import noise, photo, tiny_network
 
 TABLE_1 = {
@@ -50,10 +49,8 @@ def test_heads_and_the_180_network():
 
 
 @pytest.mark.parametrize("architecture", [*TABLE_1, "lite0"])
-def test_geometry_matches_the_pixels_that_influence_a_cell(architecture, monkeypatch):
+def test_geometry_matches_the_pixels_that_influence_a_cell(architecture):
     """A NaN reaches exactly the cells that see it. Image i has a NaN in column i."""
-    # The portable layers compile far faster, and are tested equal to the CPU's.
-    monkeypatch.setattr(layers, "by_platform", lambda *operands, cpu, portable: portable(*operands))
     is_lite0 = architecture == "lite0"
 
     def build():
