@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import jax
 import numpy as np
 
 from spp_jax.detect.config import SvmConfig
@@ -15,7 +16,7 @@ from spp_jax.detect.suppression import survivors
 from spp_jax.detect.training_set import TrainingImage, TrainingSet, at_most
 from spp_jax.detect.windows import WindowFeatures
 from spp_jax.progress import log, track
-from spp_jax.shapes import Float, Host, Int
+from spp_jax.shapes import Bool, Float, Host, Int
 
 # From the authors' release.
 MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
@@ -49,14 +50,22 @@ class Scaling:
 
 @dataclass
 class Miner:
-    """One class's positives, its bounded cache of negatives, and the SVM that fits them."""
+    """One class's positives, its bounded cache of negatives, and the SVM that fits them.
+
+    When hard negatives outnumber the cache, as they do if objects are crowded or unlabelled, no
+    one solution fits them all. Keeping only the hardest would leave nothing but lookalikes, and
+    the SVM would forget the background. So some ordinary negatives always stay, the others are
+    dropped at random, and the solutions from then on are averaged.
+    """
 
     positives: Float[Host, "P D"]
+    ordinary: Float[Host, "O D"]
     capacity: int
     config: SvmConfig
     negatives: list[np.ndarray] = field(default_factory=list)
     unseen: int = 0
     svm: Linear | None = None
+    overflows: int = 0
 
     def add(self, rows: Float[Host, "N D"]) -> bool:
         """Cache more negatives, and say whether that changed the SVM."""
@@ -73,7 +82,7 @@ class Miner:
 
         if not self.unseen or not len(self.positives):
             return
-        rows = np.concatenate([self.positives, *self.negatives], dtype=np.float64)
+        rows = np.concatenate([self.positives, self.ordinary, *self.negatives], dtype=np.float64)
         is_positive = np.arange(len(rows)) < len(self.positives)
         solver = LinearSVC(
             C=self.config.c,
@@ -85,19 +94,25 @@ class Miner:
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             solver.fit(rows, is_positive)
-        self.svm = Linear(solver.coef_.T, solver.intercept_)
-        scores = self.svm(rows[len(self.positives) :])[:, 0]
-        hardest = np.argsort(-scores, kind="stable")[: self.capacity // 2]
-        kept = hardest[scores[hardest] >= EVICT_BELOW]
+        solution = Linear(solver.coef_.T, solver.intercept_)
+        scores = solution(rows[len(self.positives) + len(self.ordinary) :])[:, 0]
+        hard = np.flatnonzero(scores >= EVICT_BELOW)
+        kept = np.random.default_rng(self.overflows).permutation(hard)[: self.capacity // 2]
+        share = 1 / (1 + self.overflows)
+        self.svm = jax.tree.map(lambda a, b: a + share * (b - a), self.svm or solution, solution)
+        self.overflows += len(kept) < len(hard)
         self.negatives, self.unseen = [np.concatenate(self.negatives)[kept]], 0
+
+
+def _is_clear(image: TrainingImage, label: int, config: SvmConfig) -> Bool[Host, "N"]:
+    return image.nearest(image.objects.labels == label)[0] <= config.negative_iou
 
 
 def hard_negatives(
     image: TrainingImage, label: int, scores: Float[Host, "N"], config: SvmConfig
 ) -> Int[Host, "M"]:
     """Boxes clear of this class's objects and inside the margin, thinned, the hardest first."""
-    is_clear = image.nearest(image.objects.labels == label)[0] <= config.negative_iou
-    hard = np.flatnonzero(is_clear & (scores > HARD_ABOVE))
+    hard = np.flatnonzero(_is_clear(image, label, config) & (scores > HARD_ABOVE))
     most = config.negatives_per_image
     return hard[survivors(image.boxes[hard], scores[hard], config.thinning_iou, most)]
 
@@ -143,7 +158,8 @@ def fit_svms(
         (image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS])
         for image in searched[:_SAMPLED_IMAGES]
     ]
-    scaling = Scaling.of(np.concatenate(list(rows_of(sample))), config.centre)
+    sampled = np.concatenate(list(rows_of(sample)))
+    scaling = Scaling.of(sampled, config.centre)
     capacity = min(config.cache_values, _ALL_CACHES_VALUES // len(data.classes)) // len(
         scaling.mean
     )
@@ -153,11 +169,14 @@ def fit_svms(
         np.concatenate(list(map(scaling, streamed))),
         np.concatenate([f[2] for f in found]),
     )
-    miners = [
-        Miner(rows[labels == label], capacity - int((labels == label).sum()), config)
-        for label in range(len(data.classes))
-    ]
-    del rows
+
+    def new_miner(label: int) -> Miner:
+        is_clear = np.concatenate([_is_clear(image, label, config)[at] for image, at in sample])
+        ordinary = scaling(random.permutation(sampled[is_clear])[: capacity // 6])
+        positives = rows[labels == label]
+        return Miner(positives, ordinary, capacity - len(positives) - len(ordinary), config)
+
+    miners = [new_miner(label) for label in range(len(data.classes))]
     visits = [(image, slice(None)) for image in searched] * config.passes
     svms = _merged(miners, scaling, untrained=0)
     for (image, _), features in zip(

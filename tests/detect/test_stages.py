@@ -119,13 +119,22 @@ def test_negatives_are_clear_of_the_class_hard_and_thinned():
 
 
 def test_the_mining_cache_stays_bounded_and_evicts_easy_negatives():
-    miner = svm.Miner(3 + noise(20, 4), 60, SvmConfig(c=1.0))
+    miner = svm.Miner(3 + noise(20, 4), noise(0, 4), 60, SvmConfig(c=1.0))
     for seed in range(20):
         miner.add(noise(10, 4, seed=seed))
         assert sum(map(len, miner.negatives)) <= 60
     miner.retrain()
     assert miner.svm(miner.negatives[0]).min() >= -1.2
     assert (miner.svm(3 + noise(50, 4, seed=99)) > 0).mean() > 0.9
+
+
+def test_a_flood_of_lookalikes_does_not_make_the_svm_forget_the_background():
+    centre = np.array([3.0, 0, 0, 0])
+    miner = svm.Miner(centre + noise(40, 4), noise(20, 4, seed=1), 40, SvmConfig(c=1.0))
+    for seed in range(2, 22):
+        miner.add(np.concatenate([centre + noise(12, 4, seed=seed), noise(8, 4, seed=-seed % 99)]))
+    assert miner.overflows
+    assert (miner.svm(noise(200, 4, seed=50)) < 0).mean() > 0.75
 
 
 def test_regression_moves_unseen_windows_towards_their_objects(data):
