@@ -112,7 +112,7 @@ def measure(settings: Settings) -> tuple[Results, dict[str, detect.Detector]]:
         return detect.score_detections(found, testing, dataset.classes).as_json()
 
     results: Results = {"scores": {}, "seconds": {}, "hardware": hardware()}
-    detectors = {}
+    detectors: dict[str, detect.Detector] = {}
     for method in settings.methods:
         for layer in settings.layers:
             is_in_paper = (method, layer) in paper_figures.DETECTION

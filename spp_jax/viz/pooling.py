@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from spp_jax.data.images import ImageSource, read_image
+from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS, Level, adaptive_edges, as_grids
 from spp_jax.ops.geometry import project_boxes
@@ -47,7 +48,7 @@ def projection_figure(
 ) -> Figure:
     """Boxes on an image, and their windows on the mean of a layer's maps."""
     pixels, layer = read_image(source), layer or network.last_map
-    features = np.asarray(network.maps(pixels[None])[layer][0]).mean(axis=-1)
+    features = np.asarray(compiled(Network.maps, network)(pixels[None])[layer][0]).mean(axis=-1)
     geometry = network.map_spec(layer).geometry
     windows = project_boxes(np.asarray(boxes), geometry, features.shape)
     figure = Figure(figsize=(10, 4.8 * len(pixels) / pixels.shape[1] + 0.5), layout="constrained")
