@@ -2,7 +2,7 @@
 
     python -m experiments.caltech101 --data /path/to/101_ObjectCategories
 
-docs/results.md has the cost and the result with EfficientNet-Lite0.
+It costs three passes of the backbone over the images, and a Gram matrix for each row.
 """
 
 from __future__ import annotations

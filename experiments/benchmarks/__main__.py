@@ -1,4 +1,4 @@
-"""Every row of docs/performance.md's table, in about ten minutes on two cores.
+"""The paper's work beside PyTorch: pooling, ZF-5, window scoring and Lite0 features.
 
 make peers && python -m experiments.benchmarks --images /path/to/101_ObjectCategories
 """

@@ -15,9 +15,9 @@ from spp_jax.data.files import expand_images
 from spp_jax.data.images import open_image
 from spp_jax.data.resizing import resize
 from spp_jax.detect import ProposalConfig, Proposer
+from spp_jax.errors import InputError
 from spp_jax.models import paper_network
 from spp_jax.models.weights import weights_of
-from spp_jax.progress import log
 
 SIZE_AT_688, WINDOWS = (688, 928), 2000
 
@@ -31,10 +31,10 @@ def photograph_and_boxes(path: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """A photograph at scale 688, and a random 2,000 of its selective-search boxes."""
     image = open_image(path) if path else Image.fromarray(load_sample_image("china.jpg"))
     pixels = resize(image, SIZE_AT_688)
-    boxes = Proposer(ProposalConfig(max_windows=10 * WINDOWS))(pixels)
+    boxes = Proposer(ProposalConfig(max_windows=10 * WINDOWS, side=800))(pixels)
     if len(boxes) < WINDOWS:
-        log.warning("This photograph gives only %d windows, so some are repeated", len(boxes))
-    return pixels, np.resize(np.random.default_rng(0).permutation(boxes), (WINDOWS, 4))
+        raise InputError(f"--image gives only {len(boxes)} windows, and {WINDOWS} are needed")
+    return pixels, np.random.default_rng(0).permutation(boxes)[:WINDOWS]
 
 
 def map_and_windows(path: Path | None) -> dict[str, Any]:
