@@ -61,6 +61,8 @@ def write_bundle(path: Path, bundle: Bundle) -> None:
         try:
             with _checkpointer() as checkpointer:
                 checkpointer.save(folder / "arrays", dict(bundle.arrays))
+            for marker in folder.glob("arrays/commit_success.txt"):
+                marker.write_text("")  # Orbax puts a local path in it, and models get shared.
             stamps = {"format_version": FORMAT_VERSION, "checksums": _checksums(folder / "arrays")}
             (folder / DESCRIPTION).write_text(json.dumps(bundle.description | stamps, indent=1))
         except (ValueError, OSError) as error:  # TensorStore reports failed writes as ValueError.
