@@ -2,7 +2,7 @@
 
     python -m experiments.caltech101 --data /path/to/101_ObjectCategories
 
-It costs three passes of the backbone over the images, and a Gram matrix for each row.
+It costs three passes of the backbone over the images, and a Gram matrix for each level.
 """
 
 from __future__ import annotations
@@ -27,11 +27,10 @@ from experiments.report import (
 )
 from spp_jax.classify import FeatureSpec, svm
 from spp_jax.classify.classifier import default_spec
-from spp_jax.classify.features import store_features
+from spp_jax.classify.grams import feature_grams
 from spp_jax.classify.protocols import random_split, split_accuracy
 from spp_jax.cli.runner import run
 from spp_jax.data import open_dataset
-from spp_jax.data.images import succeeded
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
@@ -88,11 +87,10 @@ def measure(settings: Settings) -> list[Row]:
     rows = {key: [spec] for key, spec in _ablations(network, settings.scales[0]).items()}
     rows[DEFAULTS, "full"] = [replace(default_spec(network), scale=s) for s in settings.scales]
     specs = [spec for choices in rows.values() for spec in choices]
-    stores, failures = store_features(network, [examples[int(i)].image for i in used], specs)
-    succeeded(failures.values())
+    all_grams = feature_grams(network, [examples[int(i)].image for i in used], specs)
     results = []
     for (features, view), choices in rows.items():
-        grams = [svm.gram_matrix(stores[specs.index(spec)]) for spec in choices]
+        grams = [next(all_grams) for _ in choices]
         costs = svm.C_CHOICES if features == DEFAULTS else [FIXED_C]
         per_image, per_class = zip(
             *(split_accuracy(grams, labels[used], *split, costs) for split in splits), strict=True

@@ -35,5 +35,11 @@ def from_json(config_class: type[Config], fields: dict[str, Any]) -> Config:
     return config_class(**{name: restore(types[name], value) for name, value in fields.items()})
 
 
+def changed(config: Config, **flags: Any) -> Config:
+    """`config` with those of the flags that were given."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    return dataclasses.replace(config, **given)  # type: ignore[type-var]
+
+
 def digest(*values: Any) -> str:
     return hashlib.sha256(json.dumps(to_json(values), sort_keys=True).encode()).hexdigest()

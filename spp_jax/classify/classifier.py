@@ -14,7 +14,7 @@ from scipy.special import log_softmax, softmax
 from spp_jax.classify import svm
 from spp_jax.classify.features import FeatureSpec, StoredFeatures, compute_features, store_features
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import ImageSource, UnreadableImageError
+from spp_jax.data.images import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.bundle import Bundle
 from spp_jax.models.network import Network
@@ -125,23 +125,21 @@ def fit_classifier(
     specs = [replace(spec or default_spec(network), scale=scale) for scale in scales]
     chosen = np.sort(np.random.default_rng(0).permutation(len(examples))[:_MOST_FOR_CHOOSING])
     stores, labels, _ = _readable(network, [examples[int(index)] for index in chosen], specs)
-    choices = []
-    for store in stores:
-        choice = choose_c(svm.gram_matrix(store), labels, len(classes), [c] if c else svm.C_CHOICES)
+    choices, grams = [], [svm.gram_matrix(store) for store in stores]
+    for store, gram in zip(stores, grams, strict=True):
+        choice = choose_c(gram, labels, len(classes), [c] if c else svm.C_CHOICES)
         message = "At scale %d and C = %g, cross-validated accuracy is %.1f%%"
         log.info(message, store.spec.scale, choice.c, 100 * choice.accuracy)
         choices.append(choice)
     best = min(choices)
     (store,), labels, failures = _readable(network, examples, [specs[choices.index(best)]])
-    for failure in failures:
-        log.warning("%s; skipped", failure)
-    if failures:
-        log.warning("%d of %d images were unreadable and skipped", len(failures), len(examples))
+    report_skipped(failures, len(examples))
     for name, count in zip(classes, np.bincount(labels, minlength=len(classes)), strict=True):
         if count < 2:
             outcome = "is learnt from a single image" if count else "has no image to learn from"
             log.warning("The class %r %s", name, outcome)
-    kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c)
+    known = grams[choices.index(best)] if len(chosen) == len(examples) else None
+    kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c, known)
     needs_head = set(store.spec.layers) & set(network.fc_names)
     kept = network if needs_head else network.without_head()
     return Classifier(kept, tuple(classes), store.spec, kernel, bias, best.sharpness, best.c)

@@ -21,14 +21,8 @@ from spp_jax.data.images import (
     open_image,
     succeeded,
 )
-from spp_jax.data.resizing import (
-    crop_resized,
-    require_resizable,
-    resize,
-    size_of,
-    view_boxes,
-    with_short_side,
-)
+from spp_jax.data.parallel import parallel_map
+from spp_jax.data.resizing import at_short_side, centre_crop, require_resizable, resize
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
@@ -93,13 +87,13 @@ def _describe(
 
 
 def _pixels(source: ImageSource, spec: FeatureSpec, resample: str) -> np.ndarray:
-    image = open_image(source)
-    size = with_short_side(size_of(image), spec.scale)
+    name, image, side = image_name(source), open_image(source), spec.scale
+    if spec.view == "full":
+        return at_short_side(name, image, side, resample)
+    require_resizable(name, (side, side))
     if spec.view == "crop":
-        return crop_resized(image, size, view_boxes(size, spec.scale, 1)[0], resample)
-    size = (spec.scale, spec.scale) if spec.view == "warp" else size
-    require_resizable(image_name(source), size)
-    return resize(image, size, resample)
+        return centre_crop(image, side, side, resample)
+    return resize(image, (side, side), resample)
 
 
 def _require_usable(network: Network, spec: FeatureSpec) -> None:
@@ -153,8 +147,11 @@ class StoredFeatures:
     def __getitem__(self, chosen: Any) -> Float[Host, "N D"]:
         indices = np.arange(len(self))[chosen]
         rows = np.empty((len(indices), len(self._row(0))), np.float32)
-        for place, index in enumerate(indices):
-            rows[place] = self._row(index)
+
+        def read(place: int) -> None:
+            rows[place] = self._row(indices[place])
+
+        list(parallel_map(read, range(len(indices))))
         return rows
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,22 @@ def _blocks(features: Any) -> list[slice]:
 
 def gram_matrix(features: Any) -> Float[Host, "N N"]:
     """All inner products of an array's or a store's rows, holding two blocks of them at a time."""
-    gram, blocks = np.empty((len(features), len(features)), np.float32), _blocks(features)
-    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks")):
-        block = features[rows]
-        gram[rows, rows] = block @ block.T
-        for earlier in blocks[:done]:
-            gram[rows, earlier] = block @ features[earlier].T
-            gram[earlier, rows] = gram[rows, earlier].T
-    return gram
+    return gram_matrices(features, [1])[0]
+
+
+def gram_matrices(features: Any, shares: Sequence[int]) -> list[Float[Host, "N N"]]:
+    """A `gram_matrix` for each run of columns. The runs' lengths are in proportion to `shares`."""
+    cuts = np.cumsum(shares)[:-1] * (features[:1].shape[1] // sum(shares))
+    grams = [np.empty((len(features), len(features)), np.float32) for _ in shares]
+    blocks = _blocks(features)
+    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks"), start=1):
+        mine = np.split(features[rows], cuts, axis=1)
+        for others in blocks[:done]:
+            theirs = mine if others == rows else np.split(features[others], cuts, axis=1)
+            for gram, left, right in zip(grams, mine, theirs, strict=True):
+                gram[rows, others] = product = left @ right.T
+                gram[others, rows] = product.T
+    return grams
 
 
 def solve_dual(

@@ -12,12 +12,9 @@ from spp_jax.data.resizing import (
     PAPER_SHORT_SIDE,
     Size,
     at_input_size,
-    crop_resized,
-    require_resizable,
-    resize,
-    size_of,
+    at_short_side,
+    centre_crop,
     view_boxes,
-    with_short_side,
 )
 from spp_jax.models.network import Preprocessing
 from spp_jax.shapes import Float, Host, UInt8
@@ -48,13 +45,11 @@ def _unflipped(
     side = settings.input_size
 
     def at(paper_scale: int) -> np.ndarray:
-        size = with_short_side(size_of(image), at_input_size(paper_scale, side))
-        require_resizable(name, size)
-        return resize(image, size, settings.resample)
+        return at_short_side(name, image, at_input_size(paper_scale, side), settings.resample)
 
-    if views == "crop":  # The rest of the image, which may be very long, is never resized.
-        size = with_short_side(size_of(image), at_input_size(PAPER_SHORT_SIDE, side))
-        yield Pass(crop_resized(image, size, view_boxes(size, side, 1)[0], settings.resample))
+    if views == "crop":
+        short_side = at_input_size(PAPER_SHORT_SIDE, side)
+        yield Pass(centre_crop(image, short_side, side, settings.resample))
         return
     standard = at(PAPER_SHORT_SIDE)
     size = standard.shape[0], standard.shape[1]

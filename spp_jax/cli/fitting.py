@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
 
 from spp_jax import classify, detect
 from spp_jax.classify.classifier import DEFAULT_SCALES, default_spec
@@ -20,12 +19,7 @@ from spp_jax.loading import load_network
 from spp_jax.models.bundle import require_free
 from spp_jax.models.pretrained import LITE0
 from spp_jax.progress import log
-
-Config = TypeVar("Config", bound=Any)
-
-
-def _changed(config: Config, **flags: Any) -> Config:
-    return replace(config, **{name: value for name, value in flags.items() if value is not None})
+from spp_jax.settings import changed
 
 
 def _cached_share(shard: tuple[int, int]) -> None:
@@ -63,7 +57,7 @@ def fit_classifier(
     require_free(out, overwrite)
     dataset, network = open_dataset(data, "classification"), load_network(backbone)
     examples = dataset.for_fitting(split)
-    spec = _changed(default_spec(network), layers=layers, levels=levels, view=view)
+    spec = changed(default_spec(network), layers=layers, levels=levels, view=view)
     if shard:
         images = [example.image for example in shard_of(examples, shard)]
         store_features(network, images, [replace(spec, scale=scale) for scale in scales])
@@ -136,13 +130,13 @@ def fit_detector(
     edges = str(edge_model.absolute()) if edge_model else None
     config = replace(
         base,
-        proposals=_changed(
+        proposals=changed(
             base.proposals, method=proposals, max_windows=max_windows, edge_model=edges
         ),
-        windows=_changed(base.windows, scales=scales, warp=rcnn),
-        fine_tuning=_changed(base.fine_tuning, steps=fine_tune_steps),
-        svm=_changed(base.svm, layer=layer or ("fc7" if fine_tune_steps else None)),
-        regression=_changed(base.regression, enabled=not no_regression),
+        windows=changed(base.windows, scales=scales, warp=rcnn),
+        fine_tuning=changed(base.fine_tuning, steps=fine_tune_steps),
+        svm=changed(base.svm, layer=layer or ("fc7" if fine_tune_steps else None)),
+        regression=changed(base.regression, enabled=not no_regression),
         # R-CNN would run the network again on each refined box.
         refinements=0 if rcnn or no_regression else base.refinements,
         seed=seed,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_model
 from spp_jax.models.network import Network
 from spp_jax.progress import log, track
+from spp_jax.settings import changed
 from spp_jax.viz.boxes import save_drawing
 
 
@@ -154,9 +154,8 @@ def features(
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must be an .npz file; got {out}")
     files, opened = _files(images), load_model(model)
-    flags: dict[str, Any] = {"layers": layers, "levels": levels, "view": view, "scale": scale}
     spec = opened.spec if isinstance(opened, Classifier) else FeatureSpec()
-    spec = replace(spec, **{name: value for name, value in flags.items() if value is not None})
+    spec = changed(spec, layers=layers, levels=levels, view=view, scale=scale)
     network = opened if isinstance(opened, Network) else opened.network
     results = track(compute_features(network, files, [spec]), "features", len(files))
     done: list[tuple[Path, Any]] = []

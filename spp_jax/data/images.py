@@ -6,7 +6,7 @@ import hashlib
 import io
 import os
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ from PIL import Image, UnidentifiedImageError
 from spp_jax.data.files import read_bytes
 from spp_jax.data.limits import MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS
 from spp_jax.errors import InputError
-from spp_jax.progress import warn_once
+from spp_jax.progress import log, warn_once
 from spp_jax.shapes import Host, UInt8
 
 
@@ -69,6 +69,13 @@ def succeeded(results: Iterable[Result | UnreadableImageError]) -> list[Result]:
             raise result
         values.append(result)
     return values
+
+
+def report_skipped(failures: Sequence[UnreadableImageError], total: int) -> None:
+    for failure in failures:
+        log.warning("%s; skipped", failure)
+    if failures:
+        log.warning("%d of %d images were unreadable and skipped", len(failures), total)
 
 
 def image_name(source: ImageSource) -> str:

@@ -46,6 +46,20 @@ def resize(
     return np.asarray(image.resize(size[::-1], Image.Resampling[resample.upper()], region))
 
 
+def at_short_side(name: str, image: Image.Image, side: int, resample: str) -> UInt8[Host, "H W 3"]:
+    size = with_short_side(size_of(image), side)
+    require_resizable(name, size)
+    return resize(image, size, resample)
+
+
+def centre_crop(
+    image: Image.Image, short_side: int, side: int, resample: str = "bilinear"
+) -> UInt8[Host, "side side 3"]:
+    """The rest of the image, which may be very long, is never resized."""
+    size = with_short_side(size_of(image), short_side)
+    return crop_resized(image, size, view_boxes(size, side, 1)[0], resample)
+
+
 def crop_resized(
     image: Image.Image, resized: Size, box: Sequence[int], resample: str = "bilinear"
 ) -> UInt8[Host, "H W 3"]:

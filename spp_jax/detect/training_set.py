@@ -11,7 +11,14 @@ from zlib import crc32
 import numpy as np
 
 from spp_jax.data.dataset import Example, Objects
-from spp_jax.data.images import ImageSource, UnreadableImageError, attempt, image_digest, open_image
+from spp_jax.data.images import (
+    ImageSource,
+    UnreadableImageError,
+    attempt,
+    image_digest,
+    open_image,
+    report_skipped,
+)
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.resizing import Size, size_of
 from spp_jax.detect.config import WindowConfig
@@ -132,16 +139,9 @@ def prepare_training_set(
     extractor = extractor_for(network, config)
     work = [partial(_prepare, extractor, proposer, example) for example in examples]
     work += [partial(_prepare, extractor, None, example) for example in positives_only]
-    images = []
-    for result in track(parallel_map(attempt, work), "proposals and feature maps", len(work)):
-        if isinstance(result, UnreadableImageError):
-            log.warning("%s; skipped", result)
-        else:
-            images.append(result)
-    if len(images) < len(work):
-        log.warning(
-            "%d of %d images were unreadable and skipped", len(work) - len(images), len(work)
-        )
+    results = list(track(parallel_map(attempt, work), "proposals and feature maps", len(work)))
+    report_skipped([each for each in results if isinstance(each, UnreadableImageError)], len(work))
+    images = [each for each in results if isinstance(each, TrainingImage)]
     return TrainingSet(images, tuple(classes), extractor)
 
 

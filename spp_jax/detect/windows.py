@@ -14,7 +14,7 @@ import numpy as np
 from spp_jax.data.buckets import bucket_count, bucket_shape, pad_to
 from spp_jax.data.cache import ArrayCache, Arrays
 from spp_jax.data.images import ImageSource, image_digest, image_name, open_image
-from spp_jax.data.resizing import Size, require_resizable, resize, size_of, with_short_side
+from spp_jax.data.resizing import Size, at_short_side, with_short_side
 from spp_jax.detect.config import WindowConfig
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
@@ -114,10 +114,9 @@ class MapExtractor:
 
     def compute_maps(self, source: ImageSource, scale: int) -> Arrays:
         """The maps at one scale, padded to a bucket's shape."""
-        image = open_image(source)
-        size = with_short_side(size_of(image), scale)
-        require_resizable(image_name(source), size)
-        pixels = resize(image, size, self.network.preprocessing.resample)
+        resample = self.network.preprocessing.resample
+        pixels = at_short_side(image_name(source), open_image(source), scale, resample)
+        size = pixels.shape[0], pixels.shape[1]
         padded = pad_to(pixels, bucket_shape(size, _ASPECT_GROWTH))
         return jax.device_get(self._run(padded, np.array(size, np.int32)))
 

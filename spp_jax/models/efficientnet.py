@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.models.backbone import Backbone, MapSpec
-from spp_jax.models.paper_backbones import Convolution
+from spp_jax.models.paper_backbones import POINTWISE, Convolution
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import mask_padding
 from spp_jax.shapes import Array, Float, Int
 
 STEM_CHANNELS, TOP_CHANNELS = 32, 1280
-POINTWISE = SlidingWindow(1)
 # Repeats, kernel, stride, expansion, output channels.
 _STAGES = (
     (1, 3, 1, 1, 16),

@@ -20,6 +20,7 @@ Architecture = Literal["zf5", "convnet5", "overfeat5", "overfeat7"]
 Initialisation = Literal["gaussian", "he"]
 
 LRN = "lrn"
+POINTWISE = SlidingWindow(1)
 
 
 def centred(kernel: Array) -> Array:
@@ -87,6 +88,8 @@ class Convolution(nnx.Module):
     ) -> Float[Array, "B h w O"]:
         """Convolve in the dtype of `maps`; a kernel with no input axis is depthwise."""
         kernel, bias = self.kernel[...].astype(maps.dtype), self.bias[...].astype(maps.dtype)
+        if kernel.ndim == 4 and window == POINTWISE:
+            return maps @ kernel[0, 0] + bias[None, None, None]
         convolve = layers.convolve if kernel.ndim == 4 else layers.convolve_depthwise
         return convolve(maps, kernel, window) + bias[None, None, None]
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 from spp_jax.data.buckets import run_per_image
 from spp_jax.data.images import ImageSource, image_name, open_image, succeeded
-from spp_jax.data.resizing import require_resizable, resize, size_of, with_short_side
+from spp_jax.data.resizing import at_short_side
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
@@ -27,10 +27,8 @@ def _chosen_maps(
 
 
 def _resized(network: Network, source: ImageSource, scale: int) -> np.ndarray:
-    image = open_image(source)
-    size = with_short_side(size_of(image), scale)
-    require_resizable(image_name(source), size)
-    return resize(image, size, network.preprocessing.resample)
+    resample = network.preprocessing.resample
+    return at_short_side(image_name(source), open_image(source), scale, resample)
 
 
 def filter_responses(

@@ -13,6 +13,7 @@ from sklearn.svm import SVC, LinearSVC
 import spp_jax
 from spp_jax import InputError
 from spp_jax.classify import FeatureSpec, extract_features, features, fit_classifier, predict, svm
+from spp_jax.classify.grams import feature_grams
 from spp_jax.classify.protocols import multi_label_map, presence_signs, random_split
 from spp_jax.data import Example, Objects, open_dataset
 from spp_jax.transformer import PyramidFeatures
@@ -67,6 +68,20 @@ def test_the_cache_is_keyed_by_content_weights_and_settings(tmp_path, cache, mon
     Image.fromarray(tinted("blue", 0)).save(tmp_path / "a.png")
     assert (extract("a.png") != first).any()
     assert len(computed) == 5
+
+
+def test_grams_built_from_shared_levels_equal_those_of_the_features(monkeypatch):
+    network, images = tiny_network(), [tinted(name, seed) for name in COLOURS for seed in (0, 1)]
+    specs = [
+        SPEC,
+        replace(SPEC, levels=(1,), reduction="mean"),
+        replace(SPEC, layers=("conv4", "conv5", "fc6"), levels=(3, (1, 2), 1), balance_levels=True),
+        replace(SPEC, levels=(), view="crop"),
+    ]
+    monkeypatch.setattr(svm, "_BLOCK_VALUES", 300)
+    for spec, gram in zip(specs, feature_grams(network, images, specs), strict=True):
+        rows = extract_features(network, images, spec)
+        assert_allclose(gram, rows @ rows.T, atol=1e-3)
 
 
 @pytest.fixture
