@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from spp_jax.models.network import Network
 from spp_jax.ops.bins import Grid, as_grids
 from spp_jax.shapes import Float, Host
 
-Gram = Float[Host, "N N"]
+Gram: TypeAlias = "Float[Host, 'N N']"
 # The one part of a layer that is not pooled.
 _WHOLE = (1, 1)
 

@@ -1,11 +1,12 @@
 import json
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from experiments import architectures, caltech101, voc_classification, voc_detection
+from experiments import architectures, caltech101, report, voc_classification, voc_detection
 from experiments.benchmarks import harness
 from experiments.report import percent
 from tests.samples import FIXTURES, class_folders, noise, scene_folder, tiny_network
@@ -87,3 +88,12 @@ def test_the_benchmark_harness_refuses_outputs_that_differ():
     row = harness.Row("a row", lambda: inputs, "pool", "pool_regions", 1, peer_is_ours=True)
     with pytest.raises(OSError, match="outputs differ"):
         harness.measure(row, Path(sys.executable))
+
+
+def test_experiments_import_without_the_development_tools():
+    names = [path.stem for path in Path(report.__file__).parent.glob("*.py")]
+    modules = ", ".join(f"experiments.{name}" for name in [*names, "benchmarks.__main__"])
+    code = f"import sys, {modules}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "experiments.caltech101" in loaded
+    assert "jaxtyping" not in loaded
