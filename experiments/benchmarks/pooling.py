@@ -23,8 +23,8 @@ def _batch() -> dict[str, Any]:
 def rows(image: Path | None) -> list[Row]:
     regions = partial(map_and_windows, image)
     return [
-        Row("pool, 128x13x13x256, 50 bins", _batch, "pool", "pool", 31),
-        Row("the same with its gradient", _batch, "pool_gradient", "pool_gradient", 31, 1e-6),
+        Row("pool, 128x13x13x256, 50 bins", _batch, "pool", "pool"),
+        Row("the same with its gradient", _batch, "pool_gradient", "pool_gradient", tolerance=1e-6),
         Row("pool_regions, 2,000 windows, 43x59x256", regions, "pool_regions", "pool_regions"),
         Row(
             "the same, roi_pool in Python threads", regions, "pool_regions", "pool_regions_threaded"

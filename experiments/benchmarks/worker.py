@@ -2,7 +2,7 @@
 
 Usage: worker.py ROWS_FILE FUNCTION INPUTS OUTPUT. The function takes the inputs and returns
 `(work, finish)`; only `work()` is timed, and `finish` turns its result into a comparable array.
-Each line on stdin runs it once, and is answered with the seconds and the peak memory in MB.
+Each line on stdin starts a turn, which is answered with the seconds and the peak memory in MB.
 """
 
 from __future__ import annotations
@@ -13,8 +13,12 @@ import runpy
 import sys
 import time
 from pathlib import Path
+from statistics import median
 
 import numpy as np
+
+# A short call is repeated this long: the first after a pause finds the cores asleep.
+TURN_SECONDS = 0.2
 
 
 def peak_megabytes() -> float:
@@ -27,13 +31,17 @@ def peak_megabytes() -> float:
 def serve(rows_file: str, function: str, inputs: str, output: str) -> None:
     work, finish = runpy.run_path(rows_file)[function](dict(np.load(inputs)))
     for request in sys.stdin:
-        started = time.perf_counter()
-        result = work()
-        seconds, peak = time.perf_counter() - started, peak_megabytes()
-        if request.strip() == "save":
-            np.save(output, finish(result))
-        del result
-        print(seconds, peak, flush=True)
+        times: list[float] = []
+        while sum(times) < TURN_SECONDS:
+            started = time.perf_counter()
+            result = work()
+            times.append(time.perf_counter() - started)
+            if request.strip() == "save":
+                np.save(output, finish(result))
+                break
+            del result
+        result = None
+        print(median(times), peak_megabytes(), flush=True)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,9 @@ from spp_jax.shapes import AnyArray, Array, Bool, Float, Int
 # Working memory, in values: channels are split to bound the table, windows to bound the rest.
 TABLE_VALUES = 2**26
 CHUNK_VALUES = 2**20
+# A table this small stays in the cache, and its memory is reused between calls, not paged in again.
+# It is preferred as long as its rows stay wide enough for vector instructions.
+_SMALL_TABLE_VALUES, _NARROWEST_BLOCK = 2**22, 64
 # Further out than any map, and small enough that bin edges cannot overflow.
 FAR = 2**20
 
@@ -191,7 +194,8 @@ def _in_blocks(
     """Fill `[R, bins, C]` in place: a table per block of channels, read a chunk at a time."""
     count, channels = len(windows), features.shape[2]
     cells = features.reshape(-1, channels)
-    blocks, block = _split(channels, TABLE_VALUES // layout.rows)
+    preferred = max(_SMALL_TABLE_VALUES // layout.rows, _NARROWEST_BLOCK)
+    blocks, block = _split(channels, min(preferred, TABLE_VALUES // layout.rows))
     chunks, chunk = _split(count, CHUNK_VALUES // (bin_count * block))
 
     # Slices and updates clamp their start, so the last block and chunk overlap the ones before.
