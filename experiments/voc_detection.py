@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -31,6 +32,7 @@ from spp_jax.detect.fitting import own_layers
 from spp_jax.detect.presets import Preset
 from spp_jax.detect.timing import seconds_per_image
 from spp_jax.loading import load_network
+from spp_jax.models import Network
 from spp_jax.models.pretrained import LITE0
 from spp_jax.progress import log
 
@@ -96,12 +98,15 @@ def measure(settings: Settings) -> tuple[Results, dict[str, detect.Detector]]:
     training = list(dataset.for_fitting()[: settings.max_images])
     testing = list(dataset.for_evaluation()[: settings.max_images])
 
-    def fit(backbone: str, method: Method, layer: Layer) -> detect.Detector | None:
+    @cache
+    def prepared(backbone: str) -> tuple[Network, detect.DetectorConfig]:
         network = load_network(backbone)
         network = network.with_constant_mean() if settings.preset == "paper" else network
-        config = variant(
-            detect.preset_config(settings.preset, network, training), settings, method, layer
-        )
+        return network, detect.preset_config(settings.preset, network, training)
+
+    def fit(backbone: str, method: Method, layer: Layer) -> detect.Detector | None:
+        network, base = prepared(backbone)
+        config = variant(base, settings, method, layer)
         if layer == "fc6" and not own_layers(network, config.windows):
             return None
         log.info("%s, %s, on %s", method, layer, backbone)

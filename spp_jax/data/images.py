@@ -30,8 +30,16 @@ class Deferred:
     fetch: Callable[[], bytes | np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """An image that several steps read. It keeps the name and the digest of its source."""
+
+    source: ImageSource
+    image: Image.Image
+
+
 Result = TypeVar("Result")
-ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred
+ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred | Decoded
 
 # Pillow would also open EPS and others by running outside programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
@@ -79,12 +87,16 @@ def report_skipped(failures: Sequence[UnreadableImageError], total: int) -> None
 
 
 def image_name(source: ImageSource) -> str:
+    if isinstance(source, Decoded):
+        return image_name(source.source)
     if isinstance(source, Deferred):
         return source.name
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "an image in memory"
 
 
 def _content(source: ImageSource) -> bytes | np.ndarray | Image.Image:
+    if isinstance(source, Decoded):
+        return _content(source.source)
     if isinstance(source, Deferred):
         return source.fetch()
     if not isinstance(source, str | os.PathLike):
@@ -110,6 +122,8 @@ def read_image(source: ImageSource) -> UInt8[Host, "H W 3"]:
 
 
 def open_image(source: ImageSource, warn: Callable[[str], None] = warn_once) -> Image.Image:
+    if isinstance(source, Decoded):
+        return source.image
     name, content = image_name(source), _content(source)
     with _naming_failures(name):
         if isinstance(content, bytes):
@@ -122,6 +136,10 @@ def open_image(source: ImageSource, warn: Callable[[str], None] = warn_once) -> 
             image = image.transpose(turn)
             image.info = {}  # Or reading the result again would turn it twice.
         return image
+
+
+def decode_once(source: ImageSource) -> Decoded:
+    return source if isinstance(source, Decoded) else Decoded(source, open_image(source))
 
 
 def read_header(path: Path) -> tuple[tuple[int, int], int]:

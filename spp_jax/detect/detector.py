@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spp_jax.data.images import ImageSource, open_image
+from spp_jax.data.images import ImageSource, decode_once
 from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.data.resizing import Size, size_of
 from spp_jax.data.results import Detections
@@ -76,7 +76,8 @@ class Detector:
 
         `cache` keeps the proposals and the feature maps on disk.
         """
-        size = size_of(open_image(image))
+        image = decode_once(image)
+        size = size_of(image.image)
         boxes = self.proposer(image, cache=cache) if proposals is None else as_boxes(np, proposals)
         if len(boxes) > MAX_WINDOWS:
             raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import ImageSource, UnreadableImageError, attempt
+from spp_jax.data.images import ImageSource, UnreadableImageError, attempt, decode_once
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.results import Detections
 from spp_jax.detect.detector import Detector, combine
@@ -77,6 +77,7 @@ def detect_each(
         raise InputError("detectors can be combined only if they have the same classes")
 
     def detect(image: ImageSource) -> Detections:
+        image = decode_once(image)
         boxes = (proposer or detectors[0].proposer)(image, cache=cache)
         found = [
             d.detect(image, threshold=threshold, proposals=boxes, cache=cache) for d in detectors

@@ -15,8 +15,8 @@ from spp_jax.data.images import (
     ImageSource,
     UnreadableImageError,
     attempt,
+    decode_once,
     image_digest,
-    open_image,
     report_skipped,
 )
 from spp_jax.data.parallel import core_count, parallel_map
@@ -119,12 +119,13 @@ def at_most(
 
 
 def _prepare(extractor: MapExtractor, proposer: Proposer | None, example: Example) -> TrainingImage:
-    source, objects = example.image, example.annotated
-    size = size_of(open_image(source))
+    source, objects = decode_once(example.image), example.annotated
+    size = size_of(source.image)
     proposals = [] if proposer is None else [proposer(source, cache=True)]
     boxes = clip_boxes(np.concatenate([objects.boxes, *proposals]), size)
     extractor.fill_cache(source, size, boxes)
-    return TrainingImage(source, image_digest(source), size, objects, boxes, proposer is None)
+    content = image_digest(source)
+    return TrainingImage(example.image, content, size, objects, boxes, proposer is None)
 
 
 def prepare_training_set(
