@@ -45,16 +45,29 @@ class RunFolder:
         return self.root / "curves.png"
 
     @property
+    def metrics(self) -> Path:
+        return self.root / "metrics.jsonl"
+
+    @property
     def checkpoints(self) -> Path:
         return self.root / "checkpoints"
 
     def _saved(self) -> list[Path]:
-        return sorted(self.checkpoints.glob("epoch*"))
+        return sorted(self.checkpoints.glob(f"epoch{5 * '[0-9]'}-batch{8 * '[0-9]'}"))
+
+    def _event_files(self) -> list[Path]:
+        return list(self.root.glob("tensorboard/events.out.tfevents.*"))
 
     def prepare(self, overwrite: bool) -> None:
-        require_free(self.model, overwrite or bool(self._saved()))
-        if overwrite:
-            shutil.rmtree(self.checkpoints, ignore_errors=True)
+        may_replace = overwrite or bool(self._saved())
+        require_free(self.model, may_replace)
+        outputs = [self.metrics, self.curves, *self._event_files()]
+        if not may_replace and (taken := next(filter(Path.exists, outputs), None)):
+            raise InputError(
+                f"{taken} is from another run; choose another --out, or pass --overwrite"
+            )
+        for checkpoint in self._saved() if overwrite else ():
+            shutil.rmtree(checkpoint)
         self.checkpoints.mkdir(parents=True, exist_ok=True)
         for folder in (self.root, self.checkpoints, self.root / "tensorboard"):
             remove_partial_writes(folder)
@@ -106,17 +119,15 @@ class RunFolder:
         """Rewrite every output from the history, so that no crash can double or lose a line."""
         network.save(self.model, overwrite=True)
         lines = "".join(json.dumps(row) + "\n" for row in position.history)
-        write_text(self.root / "metrics.jsonl", lines)
+        write_text(self.metrics, lines)
         save_figure(training_curves(position.history, title), self.curves)
         self._write_events(position)
 
     def _write_events(self, position: Position) -> None:
         from tensorboardX import SummaryWriter
 
-        folder = self.root / "tensorboard"
-        stale = list(folder.glob("events.out.tfevents.*"))
-        suffix = f".{position.epoch}"
-        for path in stale:
+        folder, suffix = self.root / "tensorboard", f".{position.epoch}"
+        for path in self._event_files():
             path.unlink()
         # purge_step tells a running TensorBoard to forget what it read from the older file.
         with SummaryWriter(str(folder), purge_step=0, filename_suffix=suffix) as writer:

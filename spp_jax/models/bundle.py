@@ -17,6 +17,8 @@ from spp_jax.errors import InputError
 
 FORMAT_VERSION = 1
 DESCRIPTION = "model.json"
+# Ours, and what file browsers leave in any folder that they show.
+_REPLACEABLE = {DESCRIPTION, "arrays", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 class Bundle(NamedTuple):
@@ -46,7 +48,13 @@ def _checksums(folder: Path) -> dict[str, int]:
 
 def require_free(path: Path, overwrite: bool) -> None:
     """Refuse a destination that cannot be written, or whose content saving would destroy."""
-    if (path / DESCRIPTION).is_file():
+    if (path / DESCRIPTION).is_file() and (path / "arrays").is_dir():
+        others = sorted(entry.name for entry in path.iterdir() if entry.name not in _REPLACEABLE)
+        if others:
+            raise InputError(
+                f"{path} holds {others[0]} besides a model, and --overwrite would delete it; "
+                "move it out, or choose another folder"
+            )
         if not overwrite:
             raise InputError(f"{path} already holds a model; pass --overwrite to replace it")
     elif path.exists() and (not path.is_dir() or any(path.iterdir())):

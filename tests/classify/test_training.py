@@ -13,6 +13,7 @@ from spp_jax.classify import TrainConfig, evaluate, train
 from spp_jax.classify.config import with_defaults
 from spp_jax.classify.devices import data_mesh
 from spp_jax.classify.recipes import plateau_scale, update_direction
+from spp_jax.classify.run_folder import RunFolder
 from spp_jax.classify.steps import initial_state, make_train_step
 from spp_jax.data import Dataset, open_dataset
 from spp_jax.data.pipeline import Batch
@@ -66,6 +67,19 @@ def test_a_checkpoint_of_format_1_resumes_with_more_epochs_but_not_other_setting
     newest = max(config.out.glob("checkpoints/*"))
     shutil.rmtree(newest / "arrays")
     assert [row["epoch"] for row in train(config).history] == [1, 2]
+
+
+def test_another_tool_s_files_in_the_run_folder_survive(tmp_path):
+    folder = RunFolder(tmp_path / "run")
+    shutil.copytree(FIXTURES / "run", folder.root)
+    foreign = folder.checkpoints / "epoch=3-step=9.ckpt"
+    foreign.write_text("theirs")
+    folder.prepare(overwrite=True)
+    assert list(folder.checkpoints.iterdir()) == [foreign]
+    shutil.rmtree(folder.model, ignore_errors=True)
+    folder.metrics.write_text("theirs")
+    with pytest.raises(InputError, match=r"metrics\.jsonl is from another run"):
+        folder.prepare(overwrite=False)
 
 
 def test_a_loss_that_is_not_finite_stops_and_keeps_the_checkpoint(config, monkeypatch):

@@ -41,6 +41,13 @@ def test_nothing_is_overwritten_without_asking(saved):
     assert network_digest(spp_jax.load(saved)) == network_digest(tiny_network(seed=1))
 
 
+def test_overwriting_never_deletes_what_the_user_put_beside_a_model(saved):
+    (saved / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match=r"notes\.txt"):
+        tiny_network(seed=1).save(saved, overwrite=True)
+    assert (saved / "notes.txt").read_text() == "mine"
+
+
 def test_a_crash_between_the_two_renames_leaves_the_old_model(saved):
     saved.rename(saved.with_name(".model.previous"))
     assert spp_jax.load(saved).classes == tiny_network().classes
