@@ -19,6 +19,7 @@ from spp_jax.cli.runner import say
 from spp_jax.data.files import expand_images
 from spp_jax.data.images import UnreadableImageError
 from spp_jax.detect.config import Method
+from spp_jax.detect.detector import MOST_PER_CLASS
 from spp_jax.detect.evaluation import detect_each
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_model
@@ -121,6 +122,8 @@ def detect(
     drawings = _drawing_paths(files, draw) if draw else {}
     for file, found in _readable(files, detect_each(detectors, files, threshold, proposer)):
         records = found.records(classes)
+        if np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS:
+            log.warning("%s: only the best %d boxes of a class are reported", file, MOST_PER_CLASS)
         lines = [str(file) + ("" if records else ": nothing found")] + [
             f"  {each['score']:6.2f}  {each['label']}  {' '.join(f'{x:.0f}' for x in each['box'])}"
             for each in records

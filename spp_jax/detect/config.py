@@ -93,6 +93,8 @@ class SvmConfig:
     retrain_after: int = 2000
     # The most feature values that one class's SVM holds. Solving takes about 30 bytes for each.
     cache_values: int = 2**27
+    # The most that all classes hold together, at 2 bytes each. A third of either is for positives.
+    total_cache_values: int = 2**31
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spp_jax.data.images import ImageSource, decode_once
+from spp_jax.data.images import Decoded, ImageSource, decode_once
 from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.data.resizing import Size, size_of
 from spp_jax.data.results import Detections
@@ -77,8 +77,12 @@ class Detector:
         `cache` keeps the proposals and the feature maps on disk.
         """
         image = decode_once(image)
-        size = size_of(image.image)
         boxes = self.proposer(image, cache=cache) if proposals is None else as_boxes(np, proposals)
+        return detect_together([self], image, boxes, threshold, cache)
+
+    def _candidates(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
+        """The boxes scored and regressed for each class, before NMS."""
+        size = size_of(image.image)
         if len(boxes) > MAX_WINDOWS:
             raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")
         boxes = clip_boxes(boxes, size)
@@ -94,8 +98,7 @@ class Detector:
             scores, deltas = self.score(features_of(found.boxes))
             own = np.arange(len(found)), found.labels
             found = self._moved(replace(found, scores=scores[own]), deltas[own], size)
-        kept = suppress(found.take(found.scores > threshold), self.config.nms_iou, MOST_PER_CLASS)
-        return voted(kept, found) if self.config.voting else kept
+        return found
 
     def _moved(self, found: Detections, deltas: np.ndarray, size: Size) -> Detections:
         if not self.config.regression.enabled:
@@ -124,6 +127,20 @@ def restore_detector(bundle: Bundle, network: Network) -> Detector:
     return Detector(network, classes, config, tuple(hidden), svms, regressors)
 
 
+def detect_together(
+    detectors: Sequence[Detector],
+    image: Decoded,
+    boxes: Float[Host, "N 4"],
+    threshold: float,
+    cache: bool,
+) -> Detections:
+    """Section 4.4: every detector scores every box, and one NMS, the first's, takes the union."""
+    found = Detections.join([each._candidates(image, boxes, cache) for each in detectors])
+    config = detectors[0].config
+    kept = suppress(found.take(found.scores > threshold), config.nms_iou, MOST_PER_CLASS)
+    return voted(kept, found) if config.voting else kept
+
+
 def combine(results: Sequence[Detections], iou: float = 0.3) -> Detections:
-    """Section 4.4: NMS over the union of what several detectors of the same classes found."""
+    """NMS over the union of what several detectors of the same classes found."""
     return suppress(Detections.join(results), iou, MOST_PER_CLASS)

@@ -13,7 +13,7 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.images import ImageSource, UnreadableImageError, attempt, decode_once
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.results import Detections
-from spp_jax.detect.detector import Detector, combine
+from spp_jax.detect.detector import Detector, detect_together
 from spp_jax.detect.proposals import Proposer
 from spp_jax.detect.svm import NEVER
 from spp_jax.errors import InputError
@@ -77,12 +77,9 @@ def detect_each(
         raise InputError("detectors can be combined only if they have the same classes")
 
     def detect(image: ImageSource) -> Detections:
-        image = decode_once(image)
-        boxes = (proposer or detectors[0].proposer)(image, cache=cache)
-        found = [
-            d.detect(image, threshold=threshold, proposals=boxes, cache=cache) for d in detectors
-        ]
-        return combine(found, detectors[0].config.nms_iou) if len(found) > 1 else found[0]
+        decoded = decode_once(image)
+        boxes = (proposer or detectors[0].proposer)(decoded, cache=cache)
+        return detect_together(detectors, decoded, boxes, threshold, cache)
 
     return parallel_map(partial(attempt, detect), images, min(core_count(), 4))
 

@@ -97,6 +97,7 @@ def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig
             negatives_per_image=48,
             retrain_after=1200,
             cache_values=60_000_000,
+            total_cache_values=2**30,
         ),
         RegressionConfig(ridge=300.0, least_iou=0.4, max_windows=4000),
         refinements=2,

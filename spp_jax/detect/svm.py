@@ -23,8 +23,6 @@ MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
 HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
 # What a class scores everywhere when it has nothing to learn from.
 NEVER = -1e4
-# Shared by all classes, in float16.
-_ALL_CACHES_VALUES = 2**30
 _SAMPLED_IMAGES, _SAMPLED_WINDOWS = 32, 32
 
 
@@ -121,10 +119,12 @@ def _positives(
     data: TrainingSet, config: SvmConfig, most: int, random: np.random.Generator
 ) -> list[tuple[TrainingImage, np.ndarray, np.ndarray]]:
     """Each image that has positives, with their indices and their classes."""
-    by_class = [
-        at_most([image.covering(label, config.positive_iou) for image in data.images], most, random)
-        for label in range(len(data.classes))
-    ]
+    by_class = []
+    for label, name in enumerate(data.classes):
+        covering = [image.covering(label, config.positive_iou) for image in data.images]
+        if (count := sum(map(len, covering))) > most:
+            log.info("The SVM for %r has room for %d of its %d positive windows", name, most, count)
+        by_class.append(at_most(covering, most, random))
     return [
         (image, np.concatenate(chosen), np.repeat(np.arange(len(chosen)), list(map(len, chosen))))
         for image, *chosen in zip(data.images, *by_class, strict=True)
@@ -160,9 +160,8 @@ def fit_svms(
     ]
     sampled = np.concatenate(list(rows_of(sample)))
     scaling = Scaling.of(sampled, config.centre)
-    capacity = min(config.cache_values, _ALL_CACHES_VALUES // len(data.classes)) // len(
-        scaling.mean
-    )
+    values = min(config.cache_values, config.total_cache_values // len(data.classes))
+    capacity = values // len(scaling.mean)
     found = _positives(data, config, capacity // 3, random)
     streamed = track(rows_of([entry[:2] for entry in found]), "SVM positives", len(found))
     rows, labels = (

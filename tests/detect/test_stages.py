@@ -20,13 +20,14 @@ from spp_jax.detect import (
     fitting,
     svm,
 )
+from spp_jax.detect.evaluation import detect_each
 from spp_jax.detect.layers import Linear, truncated
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.suppression import voted
 from spp_jax.detect.training_set import TrainingImage, report_recall
 from spp_jax.detect.windows import nearest_scale
 from tests import naive
-from tests.samples import noise, random_boxes, scene, tiny_network
+from tests.samples import FIXTURES, noise, random_boxes, scene, tiny_network
 
 CLASSES, TRAINING, TESTING = (
     ("blue", "green"),
@@ -210,6 +211,19 @@ def test_combination_is_nms_over_the_union():
     first = Detections.of([[0, 0, 10, 10], [50, 50, 60, 60]], [1, 0.5], [0, 0])
     second = Detections.of([[1, 1, 10, 10], [0, 0, 10, 10]], [2, 0.1], [0, 1])
     assert detect.combine([first, second]).scores.tolist() == [2, 0.5, 0.1]
+
+
+def test_combined_detectors_share_one_nms(monkeypatch):
+    # The second's box suppresses the first's best, which then cannot suppress its neighbour.
+    first, second = (spp_jax.load(FIXTURES / "detector") for _ in range(2))
+    first = replace(first, config=replace(first.config, voting=False))
+    candidates = {
+        first: Detections.of([[4, 0, 14, 10], [8, 0, 18, 10]], [2, 1], [0, 0]),
+        second: Detections.of([[0, 0, 10, 10]], [3], [0]),
+    }
+    monkeypatch.setattr(detect.Detector, "_candidates", lambda self, *_: candidates[self])
+    (found,) = detect_each([first, second], [TESTING[0].image])
+    assert found.scores.tolist() == [3, 1]
 
 
 def test_voting_averages_the_near_boxes_of_one_class():
