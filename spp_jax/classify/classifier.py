@@ -138,7 +138,8 @@ def fit_classifier(
         if count < 2:
             outcome = "is learnt from a single image" if count else "has no image to learn from"
             log.warning("The class %r %s", name, outcome)
-    known = grams[choices.index(best)] if len(chosen) == len(examples) else None
+    # A very thin image can be usable at this scale and have been left out at a larger one.
+    known = grams[choices.index(best)] if store.keys == stores[0].keys else None
     kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c, known)
     needs_head = set(store.spec.layers) & set(network.fc_names)
     kept = network if needs_head else network.without_head()

@@ -11,11 +11,14 @@ from spp_jax import classify, detect
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
+from spp_jax.data.dataset import split_named
 from spp_jax.data.demo import DEMO
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
+from spp_jax.models.network import Network
+from spp_jax.progress import log
 from spp_jax.viz.curves import precision_recall
 from spp_jax.viz.figures import require_picture_path, save_figure
 
@@ -68,6 +71,13 @@ def evaluate(
     is_detector = isinstance(models[0], detect.Detector)
     dataset = open_dataset(data, "detection" if is_detector else "classification")
     examples = dataset.for_evaluation(split)
+    is_held_out = split and split_named(split) == "val" and not {split, "val"} & set(dataset.splits)
+    if is_held_out and not isinstance(models[0], Network):
+        log.warning(
+            "%s has no val split, so this scores a tenth of its training images. "
+            "fit-classifier and fit-detector do not hold those out by default",
+            data,
+        )
     if is_detector:
         _refuse("networks", views=views)
         proposer = proposer_for(models[0], proposals, proposal_files)

@@ -12,7 +12,15 @@ from sklearn.svm import SVC, LinearSVC
 
 import spp_jax
 from spp_jax import InputError
-from spp_jax.classify import FeatureSpec, extract_features, features, fit_classifier, predict, svm
+from spp_jax.classify import (
+    FeatureSpec,
+    classifier,
+    extract_features,
+    features,
+    fit_classifier,
+    predict,
+    svm,
+)
 from spp_jax.classify.grams import feature_grams
 from spp_jax.classify.protocols import multi_label_map, presence_signs, random_split
 from spp_jax.data import Example, Objects, open_dataset
@@ -128,6 +136,18 @@ def test_a_classifier_skips_bad_files_and_survives_saving(tmp_path, caplog):
     assert "'blue' is learnt from a single image" in caplog.text
     with pytest.raises(InputError, match="two classes"):
         fit_classifier(tiny_network(), dataset.examples[1:3], dataset.classes, SPEC)
+
+
+def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypatch):
+    monkeypatch.setattr("spp_jax.data.resizing.MAX_RESIZED_PIXELS", 12_000)
+    names = list(COLOURS)[:2]
+    examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(8)]
+    examples.append(Example("", np.tile(examples[0].image, (1, 4, 1)), 0))
+    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.1, 0.2)])
+    monkeypatch.setattr(classifier, "choose_c", lambda *_: next(choices))
+    model = fit_classifier(tiny_network(), examples, names, SPEC, scales=(48, 64))
+    assert model.spec.scale == 48
+    assert predict(model, [examples[-1].image]).argmax() == 0
 
 
 def test_the_transformer_works_in_a_grid_search(tmp_path):

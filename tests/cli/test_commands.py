@@ -83,6 +83,7 @@ def test_from_class_folders_to_predictions(spp, tmp_path, backbone, cache):
     ] == [("red", 2)] * 6
     (scores,) = lines(spp("evaluate", model, "--data", data, "--json")[1])
     assert scores["top1_error"] == scores["top5_error"] == pytest.approx(1 / 19)
+    assert "do not hold those out" in spp("evaluate", model, "--data", data, "--split", "val")[2]
     assert spp("features", model, data, "--out", tmp_path / "f.npz")[0] == 2
     with np.load(tmp_path / "f.npz") as saved:
         assert (saved["features"].shape, len(saved["files"])) == ((18, 50 * 16), 18)
