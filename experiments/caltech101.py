@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from experiments import paper_figures
-from experiments.feature_rows import feature_rows
+from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
 from experiments.report import (
     NOT_RUN,
     Table,
-    paper,
     percent,
     print_tables,
     short_name,
@@ -107,7 +106,12 @@ def table(settings: Settings, results: list[Row]) -> Table:
     found = {(row["features"], row["view"]): row for row in results}
 
     def line(key: tuple[str, str]) -> list[str]:
-        reported = paper(paper_figures.CALTECH101.get(key))
+        reported = paper_cell(
+            key,
+            paper_figures.CALTECH101_NO_SPP,
+            paper_figures.CALTECH101,
+            paper_figures.CALTECH101_OVERFEAT7,
+        )
         if key[0] == DEFAULTS:
             reported = f"{paper_figures.BEST_CALTECH101} (its best, with Overfeat-7)"
         ours = [
@@ -116,10 +120,11 @@ def table(settings: Settings, results: list[Row]) -> Table:
         ]
         return [*key, reported, *ours]
 
+    theirs = f"paper: Caltech101, {PAPER_NETWORKS}"
     ours = f"ours: {short_name(settings.data)}, {short_name(settings.backbone)}"
     return Table(
         "Tables 7 and 8: accuracy (%)",
-        ["features", "view", "paper: Caltech101, ZF-5", f"{ours}, per class", "ours, per image"],
+        ["features", "view", theirs, f"{ours}, per class", "ours, per image"],
         [line(key) for key in dict.fromkeys([*found, *paper_figures.CALTECH101])],
         f"Ours is the mean and deviation of {settings.splits} splits of {settings.training} "
         f"training and up to {settings.testing} test images a class. C is {FIXED_C:g}, "

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+from experiments.report import paper
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.features import View
 from spp_jax.models import Network
+
+PAPER_NETWORKS = "no-SPP ZF-5 / ZF-5 / Overfeat-7"
+
+
+def paper_cell(key: tuple[str, str], *columns: Mapping[tuple[str, str], float]) -> str:
+    return " / ".join(paper(column.get(key)) for column in columns)
 
 
 def feature_rows(network: Network, view: View, scale: int) -> dict[str, FeatureSpec]:

@@ -20,7 +20,7 @@ from spp_jax.data.demo import DEMO
 
 @dataclass(frozen=True)
 class Settings(TrainConfig):
-    """Train an SPP-net from scratch. Run the same command again to resume."""
+    """The same settings resume a run that was interrupted."""
 
     data: str = DEMO
     """ImageNet's folder, other class folders, tfds:NAME, or demo."""

@@ -54,6 +54,19 @@ VOC_CLASSIFICATION = {
     ("fc6", "full, chosen scale"): 78.78,
     ("fc7", "full, chosen scale"): 80.10,
 }
+# Its other columns: ZF-5 without SPP, and Overfeat-7, whose chosen scale is 364.
+VOC_CLASSIFICATION_NO_SPP = {
+    ("conv4", "crop"): 59.96,
+    ("conv5", "crop"): 66.34,
+    ("6x6", "crop"): 69.14,
+    ("fc6", "crop"): 74.86,
+    ("fc7", "crop"): 75.90,
+}
+VOC_CLASSIFICATION_OVERFEAT7 = {
+    ("6x6", "full, chosen scale"): 76.09,
+    ("fc6", "full, chosen scale"): 81.58,
+    ("fc7", "full, chosen scale"): 82.44,
+}
 
 # Table 7 and section 3.3: accuracy on Caltech101 with SPP ZF-5, by (features, view).
 CALTECH101 = {
@@ -68,6 +81,19 @@ CALTECH101 = {
     ("pyramid", "full"): 91.44,
     ("fc6", "full"): 89.50,
     ("fc7", "full"): 87.08,
+}
+CALTECH101_NO_SPP = {
+    ("conv4", "crop"): 80.12,
+    ("conv5", "crop"): 84.40,
+    ("6x6", "crop"): 87.98,
+    ("fc6", "crop"): 87.86,
+    ("fc7", "crop"): 85.30,
+}
+CALTECH101_OVERFEAT7 = {
+    ("6x6", "full"): 91.46,
+    ("pyramid", "full"): 93.42,
+    ("fc6", "full"): 91.83,
+    ("fc7", "full"): 90.00,
 }
 
 # Table 8: the best results, with Overfeat-7.

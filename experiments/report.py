@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from spp_jax.atomic import write_text
-from spp_jax.cli.runner import say
+from spp_jax.cli.runner import main_module, say
 from spp_jax.data.demo import DEMO
 from spp_jax.data.files import read_json
 from spp_jax.data.parallel import core_count
@@ -72,7 +72,7 @@ def hardware() -> str:
 
 
 def provenance(settings: Any) -> dict[str, Any]:
-    module = getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")
+    module = main_module()
     is_experiment = module.startswith("experiments.")
     packages = ("spp-jax", "jax", "flax", "optax", "numpy", "scikit-learn", "pillow")
     return {

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from experiments import paper_figures
-from experiments.feature_rows import feature_rows
-from experiments.report import Table, paper, percent, print_tables, short_name, write_result
+from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
+from experiments.report import Table, percent, print_tables, short_name, write_result
 from spp_jax.classify import svm
 from spp_jax.classify.features import store_features
 from spp_jax.classify.protocols import multi_label_map, presence_signs
@@ -39,7 +39,7 @@ class Settings:
     """efficientnet-lite0, or a model from spp train."""
     out: Path = Path("runs/voc_classification.json")
     """The result file."""
-    scales: tuple[int, ...] = (224, 300, 392)
+    scales: tuple[int, ...] = (224, 300, 364, 392)
     """Short sides. The first is the baseline, and validation chooses among all."""
 
 
@@ -89,7 +89,12 @@ def table(settings: Settings, results: list[Row]) -> Table:
     rows = [
         [
             *key,
-            paper(paper_figures.VOC_CLASSIFICATION.get(key)),
+            paper_cell(
+                key,
+                paper_figures.VOC_CLASSIFICATION_NO_SPP,
+                paper_figures.VOC_CLASSIFICATION,
+                paper_figures.VOC_CLASSIFICATION_OVERFEAT7,
+            ),
             percent(ours.get("mAP")),
             str(ours.get("scale", "")),
         ]
@@ -103,7 +108,7 @@ def table(settings: Settings, results: list[Row]) -> Table:
             "check of the code, not a result."
         )
     ours_title = f"ours: {short_name(settings.data)}, {short_name(settings.backbone)}"
-    columns = ["features", "view", "paper: VOC 2007, ZF-5", ours_title, "our scale"]
+    columns = ["features", "view", f"paper: VOC 2007, {PAPER_NETWORKS}", ours_title, "our scale"]
     return Table("Tables 6 and 8: 11-point mAP (%)", columns, rows, note)
 
 

@@ -3,7 +3,8 @@
     python -m experiments.voc_detection --data /path/to/VOC2007 --preset paper \
         --backbones runs/zf5-a runs/zf5-b
 
-At the paper's settings it needs an accelerator and tens of GB of cache. Run it again to resume.
+At the paper's settings it needs an accelerator, and a cache of about 100 GB for each backbone's
+maps and 500 GB for R-CNN's windows; see --methods. Run it again to resume.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Settings:
     preset: Preset = "small-data"
     """As in spp fit-detector."""
     methods: tuple[Method, ...] = get_args(Method)
-    """R-CNN runs the network on every window, and takes far longer than the others."""
+    """R-CNN runs the network on every window, and takes far more time and disk than the others."""
     layers: tuple[Layer, ...] = get_args(Layer)
     """What the SVMs see. ft is after fine-tuning, and bb with box regression."""
     scales: tuple[int, ...] | None = None

@@ -6,7 +6,12 @@ import os
 import subprocess
 import sys
 import time
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import tyro
+
+FolderArgument = Annotated[Path, tyro.conf.arg(metavar="FOLDER")]
 
 
 def time_command(*arguments: Any, **environment: str) -> tuple[float, float]:

@@ -10,16 +10,16 @@ import time
 from pathlib import Path
 from statistics import median
 
-from experiments.benchmarks.commands import time_command
+from experiments.benchmarks.commands import FolderArgument, time_command
 from experiments.report import Table, hardware, print_tables
-from spp_jax.cli.models import open_models
+from spp_jax.cli.models import ModelArgument, open_models
 from spp_jax.cli.runner import run
 from spp_jax.data.files import expand_images
 
 _TIMED_ALONE = 15
 
 
-def main(model: str, images: Path, /) -> None:
+def main(model: ModelArgument, images: FolderArgument, /) -> None:
     """Time spp detect, once its programs are in the compilation cache.
 
     Args:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.commands import time_command
+from experiments.benchmarks.commands import FolderArgument, time_command
 from experiments.report import Table, hardware, print_tables
 from spp_jax.cli.runner import run
 from spp_jax.data.cache import cache_root
@@ -50,7 +50,7 @@ def _measure(files: list[Path], folder: Path) -> list[tuple[float, float]]:
     ]
 
 
-def main(images: Path, /, count: int = 600) -> None:
+def main(images: FolderArgument, /, count: int = 600) -> None:
     """Measure how training and caching grow. A first run, not shown, fills the compilation cache.
 
     Args:

@@ -22,7 +22,7 @@ LARGEST_SIZE = 2048
 
 @dataclass(frozen=True)
 class TrainConfig:
-    """Train an SPP-net from scratch. Run the same command again to resume."""
+    """The same settings resume a run that was interrupted."""
 
     data: str
     """Class folders, ImageNet's folder, tfds:NAME, or demo."""
@@ -41,7 +41,7 @@ class TrainConfig:
     no_spp: bool = False
     """Train the baseline: 6x6 pooling, at the largest size only."""
     recipe: Literal["paper", "small-data"] | None = None
-    """By default the paper's for ImageNet or 100,000 images, else small-data."""
+    """By default the paper's for ImageNet or 100,000 images and more, else small-data."""
     epochs: int | None = None
     """By default 70 (ZF-5) or 90 in the paper's recipe, 20 in small-data, 6 for the demo."""
     batch_size: int | None = None

@@ -48,9 +48,15 @@ def say(text: str) -> None:
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
+def main_module() -> str:
+    """What `python -m` was given, or nothing."""
+    return getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")
+
+
 def run(command: Callable[..., int | None], arguments: Sequence[str] | None, **options: Any) -> int:
     """Call `command` with parsed arguments, and give the exit status."""
     set_up()
+    options.setdefault("prog", f"python -m {main_module()}" if main_module() else None)
     config = (tyro.conf.FlagCreatePairsOff, tyro.conf.OmitArgPrefixes)
     try:
         return tyro.cli(command, args=arguments, config=config, **options) or 0
