@@ -96,8 +96,8 @@ class Recorded(NamedTuple):
     origin: str
 
 
-def read_result(path: Path, settings_class: type) -> Recorded:
-    saved = read_json(path)
+def read_result(path: str | Path, settings_class: type) -> Recorded:
+    saved = read_json(Path(path))
     origin = f"{saved['command']}\nwith jax {saved['versions']['jax']} on {saved['hardware']}"
     return Recorded(from_json(settings_class, saved["settings"]), saved["results"], origin)
 
