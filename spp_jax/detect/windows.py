@@ -29,7 +29,8 @@ from spp_jax.shapes import Array, Float, Host, Int
 
 # Coarser than for classification: every map shape is compiled for several window counts too.
 _ASPECT_GROWTH = 1.33
-_FEWEST_WINDOWS = 512
+# Refinement pools a few windows at a time, where padding would be most of the work.
+_FEW_WINDOWS, _WINDOW_STEP = 256, 512
 # More windows than this are pooled in several blocks, to bound each one's memory.
 _MOST_WINDOWS = 3072
 
@@ -76,6 +77,10 @@ def to_half(array: Array) -> Array:
     """Halves the caches. Inference rounds the same way, so that it sees what training saw."""
     largest = float(np.finfo(np.float16).max)
     return jnp.clip(array, -largest, largest).astype(jnp.float16)
+
+
+def _padded_count(count: int) -> int:
+    return _FEW_WINDOWS if count <= _FEW_WINDOWS else bucket_count(count, _WINDOW_STEP, 2)
 
 
 def _feature_maps(network: Network, layers: Sequence[str], image: Array, size: Array) -> Any:
@@ -159,7 +164,7 @@ class MapExtractor:
             index[members] = sum(counts) + inverse.ravel()
             maps = [maps_at(scale)[layer] for layer in self.layers]
             for part in np.array_split(distinct, -(-len(distinct) // _MOST_WINDOWS)):
-                padded = pad_to(part, (bucket_count(len(part), _FEWEST_WINDOWS, 2),))
+                padded = pad_to(part, (_padded_count(len(part)),))
                 blocks.append(_pool_windows(maps, padded, self.config))
                 counts.append(len(part))
         if not blocks:
