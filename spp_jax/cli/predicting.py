@@ -20,7 +20,7 @@ from spp_jax.data.files import expand_images
 from spp_jax.data.images import UnreadableImageError
 from spp_jax.detect.config import Method
 from spp_jax.detect.detector import MOST_PER_CLASS
-from spp_jax.detect.evaluation import detect_each
+from spp_jax.detect.evaluation import detect_each, sharing_cores
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_model
 from spp_jax.models.network import Network
@@ -92,6 +92,14 @@ def _drawing_paths(files: Sequence[Path], folder: Path) -> dict[Path, Path]:
     return paths
 
 
+def _text(file: Path, records: Sequence[dict[str, Any]]) -> str:
+    lines = [
+        f"  {each['score']:6.2f}  {each['label']}  {' '.join(f'{x:.0f}' for x in each['box'])}"
+        for each in records
+    ]
+    return "\n".join([str(file) + ("" if records else ": nothing found"), *lines])
+
+
 def detect(
     model: ModelArgument,
     images: ImageArguments,
@@ -120,17 +128,16 @@ def detect(
         raise InputError(f"--draw {draw} holds the images themselves; choose another folder")
     proposer, classes = proposer_for(detectors[0], proposals, proposal_files), detectors[0].classes
     drawings = _drawing_paths(files, draw) if draw else {}
-    for file, found in _readable(files, detect_each(detectors, files, threshold, proposer)):
-        records = found.records(classes)
-        if np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS:
-            log.warning("%s: only the best %d boxes of a class are reported", file, MOST_PER_CLASS)
-        lines = [str(file) + ("" if records else ": nothing found")] + [
-            f"  {each['score']:6.2f}  {each['label']}  {' '.join(f'{x:.0f}' for x in each['box'])}"
-            for each in records
-        ]
-        say(dumps({"file": str(file), "detections": records}) if json else "\n".join(lines))
-        if draw:
-            save_drawing(file, found, classes, drawings[file])
+    with sharing_cores(len(files)):
+        for file, found in _readable(files, detect_each(detectors, files, threshold, proposer)):
+            if np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS:
+                log.warning(
+                    "%s: only the best %d boxes of a class are reported", file, MOST_PER_CLASS
+                )
+            records = found.records(classes)
+            say(dumps({"file": str(file), "detections": records}) if json else _text(file, records))
+            if draw:
+                save_drawing(file, found, classes, drawings[file])
 
 
 def features(

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from spp_jax.data.dataset import Example
 from spp_jax.data.images import ImageSource, UnreadableImageError, attempt, decode_once
@@ -19,6 +21,8 @@ from spp_jax.detect.svm import NEVER
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import ClassInImage, Curve, Metric, detection_curve
 from spp_jax.progress import log, track, warn_once
+
+_MOST_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,17 @@ def detect_each(
         boxes = (proposer or detectors[0].proposer)(decoded, cache=cache)
         return detect_together(detectors, decoded, boxes, threshold, cache)
 
-    return parallel_map(partial(attempt, detect), images, min(core_count(), 4))
+    return parallel_map(partial(attempt, detect), images, min(core_count(), _MOST_AT_ONCE))
+
+
+def sharing_cores(image_count: int) -> AbstractContextManager[Any]:
+    """Split BLAS's threads between the images that `detect_each` runs together.
+
+    Otherwise its idle threads spin on the cores that the other images need. The limit holds for
+    the whole process, so `spp detect` sets it and the library does not.
+    """
+    together = max(1, min(image_count, core_count(), _MOST_AT_ONCE))
+    return threadpool_limits(core_count() // together if together > 1 else None, "blas")
 
 
 def detect_all(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import spp_jax
 from spp_jax import InputError, detect
@@ -20,7 +21,7 @@ from spp_jax.detect import (
     fitting,
     svm,
 )
-from spp_jax.detect.evaluation import detect_each
+from spp_jax.detect.evaluation import detect_each, sharing_cores
 from spp_jax.detect.layers import Linear, truncated
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.suppression import voted
@@ -238,3 +239,15 @@ def test_compression_is_the_truncated_svd():
     assert_allclose(
         truncated(layer, 6)(rows), rows @ (u[:, :6] * s[:6]) @ vt[:6] + layer.bias, atol=1e-3
     )
+
+
+@pytest.mark.parametrize(("images", "threads"), [(1, 3), (2, 4), (100, 2)])
+def test_images_that_run_together_share_the_blas_threads(monkeypatch, images, threads):
+    def blas_threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    monkeypatch.setattr("spp_jax.detect.evaluation.core_count", lambda: 8)
+    with threadpool_limits(3, "blas"):
+        with sharing_cores(images):
+            assert blas_threads() == {threads}
+        assert blas_threads() == {3}
