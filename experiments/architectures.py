@@ -183,7 +183,7 @@ def verdict(new: Sequence[float], old: Sequence[float], paired: bool) -> str:
         return "noise unknown"
     p = (ttest_rel(new, old) if paired else ttest_ind(new, old, equal_var=False)).pvalue
     direction = "better" if np.mean(new) < np.mean(old) else "worse"
-    return f"{direction if p < SIGNIFICANCE else 'within the noise'} (p = {p:.2f})"
+    return f"{direction if p < SIGNIFICANCE else 'within the noise'} (p = {p:.2g})"
 
 
 def claims_table(settings: Settings, runs: Sequence[Run]) -> Table:
