@@ -15,7 +15,7 @@ from pathlib import Path
 from spp_jax.classify import TrainConfig
 from spp_jax.cli.runner import run
 from spp_jax.cli.training import Hosts, train
-from spp_jax.data.demo import DEMO
+from spp_jax.data.formats.demo import DEMO
 
 
 @dataclass(frozen=True)

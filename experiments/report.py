@@ -18,8 +18,8 @@ import numpy as np
 
 from spp_jax.atomic import write_text
 from spp_jax.cli.runner import main_module, say
-from spp_jax.data.demo import DEMO
 from spp_jax.data.files import read_json
+from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.parallel import core_count
 from spp_jax.settings import from_json, to_json
 

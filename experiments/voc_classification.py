@@ -24,7 +24,7 @@ from spp_jax.classify.protocols import multi_label_map, presence_signs
 from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, Example, open_dataset
 from spp_jax.data.dataset import hold_out
-from spp_jax.data.images import succeeded
+from spp_jax.data.images.decoding import succeeded
 from spp_jax.loading import load_network
 from spp_jax.models.pretrained import LITE0
 

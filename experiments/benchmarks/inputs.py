@@ -12,8 +12,8 @@ from sklearn.datasets import load_sample_image
 
 import spp_jax
 from spp_jax.data.files import expand_images
-from spp_jax.data.images import open_image
-from spp_jax.data.resizing import resize
+from spp_jax.data.images.decoding import open_image
+from spp_jax.data.images.resizing import resize
 from spp_jax.detect import ProposalConfig, Proposer
 from spp_jax.errors import InputError
 from spp_jax.models import paper_network

@@ -13,8 +13,8 @@ import spp_jax
 from spp_jax.classify import extract_features
 from spp_jax.classify.steps import summed_in_microbatches
 from spp_jax.cli.runner import keep_compiled_programs
-from spp_jax.data.buckets import Job, run_in_buckets
-from spp_jax.data.resizing import resize
+from spp_jax.data.images.resizing import resize
+from spp_jax.data.streaming.buckets import Job, run_in_buckets
 from spp_jax.detect import Detector, DetectorConfig
 from spp_jax.detect.layers import Linear, hidden_layers
 from spp_jax.models import paper_network

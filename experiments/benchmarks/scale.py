@@ -14,8 +14,8 @@ import numpy as np
 from experiments.benchmarks.commands import FolderArgument, time_command
 from experiments.report import Table, hardware, print_tables
 from spp_jax.cli.runner import run
-from spp_jax.data.cache import cache_root
 from spp_jax.data.files import expand_images
+from spp_jax.data.streaming.cache import cache_root
 from spp_jax.errors import InputError
 
 _CLASSES = 10

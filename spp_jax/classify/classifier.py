@@ -14,7 +14,7 @@ from scipy.special import log_softmax, softmax
 from spp_jax.classify import svm
 from spp_jax.classify.features import FeatureSpec, StoredFeatures, compute_features, store_features
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import ImageSource, UnreadableImageError, report_skipped
+from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.bundle import Bundle
 from spp_jax.models.network import Network

@@ -10,8 +10,8 @@ import numpy as np
 
 from spp_jax.classify.recipes import RECIPES
 from spp_jax.data.dataset import Dataset
-from spp_jax.data.demo import DEMO
-from spp_jax.data.imagenet import is_imagenet
+from spp_jax.data.formats.demo import DEMO
+from spp_jax.data.formats.imagenet import is_imagenet
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.paper_backbones import Architecture
 from spp_jax.ops.bins import PAPER_LEVELS, as_grids

@@ -12,7 +12,7 @@ from spp_jax.classify.classifier import Classifier
 from spp_jax.classify.inference import network_probabilities
 from spp_jax.classify.views import Views
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import ImageSource, UnreadableImageError, succeeded
+from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded
 from spp_jax.errors import InputError
 from spp_jax.metrics.top_k import true_class_rank
 from spp_jax.models.network import Network

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spp_jax.data.buckets import run_per_image
-from spp_jax.data.cache import ArrayCache
-from spp_jax.data.images import (
+from spp_jax.data.images.decoding import (
     ImageSource,
     UnreadableImageError,
     attempt,
@@ -21,8 +19,10 @@ from spp_jax.data.images import (
     open_image,
     succeeded,
 )
+from spp_jax.data.images.resizing import at_short_side, centre_crop, require_resizable, resize
 from spp_jax.data.parallel import parallel_map
-from spp_jax.data.resizing import at_short_side, centre_crop, require_resizable, resize
+from spp_jax.data.streaming.buckets import run_per_image
+from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network

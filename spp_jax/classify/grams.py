@@ -10,7 +10,7 @@ import numpy as np
 
 from spp_jax.classify.features import FeatureSpec, StoredFeatures, store_features
 from spp_jax.classify.svm import gram_matrices
-from spp_jax.data.images import ImageSource, succeeded
+from spp_jax.data.images.decoding import ImageSource, succeeded
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import Grid, as_grids
 from spp_jax.shapes import Float, Host

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from spp_jax.classify.views import CROP_VIEWS, Views, passes
-from spp_jax.data.buckets import run_per_image
-from spp_jax.data.images import ImageSource, UnreadableImageError, image_name, open_image
+from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, image_name, open_image
+from spp_jax.data.streaming.buckets import run_per_image
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network

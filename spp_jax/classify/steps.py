@@ -13,7 +13,7 @@ from flax import nnx
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from spp_jax.data.pipeline import PADDING, UNREADABLE, Batch
+from spp_jax.data.streaming.loader import PADDING, UNREADABLE, Batch
 from spp_jax.metrics.top_k import true_class_rank
 from spp_jax.models.network import Network
 from spp_jax.shapes import Array

@@ -17,12 +17,12 @@ from spp_jax.classify.interruption import DivergedError, TrainingInterrupted, de
 from spp_jax.classify.recipes import RECIPES, plateau_scale, update_direction, warm_cosine_scale
 from spp_jax.classify.run_folder import Position, RunFolder
 from spp_jax.classify.steps import initial_state, make_train_step, make_validation_step, zero_totals
-from spp_jax.data.augment import ColourStatistics, Cropping, colour_statistics
 from spp_jax.data.dataset import Dataset, Example
+from spp_jax.data.images.augmentation import ColourStatistics, Cropping, colour_statistics
+from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, at_input_size
 from spp_jax.data.object_examples import one_example_per_object
-from spp_jax.data.pipeline import Augmentation, Loader
-from spp_jax.data.resizing import PAPER_SHORT_SIDE, at_input_size
 from spp_jax.data.sources import open_dataset
+from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network, Preprocessing, paper_network
 from spp_jax.models.weights import weights_of, with_weights

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.resizing import (
+from spp_jax.data.images.resizing import (
     PAPER_SHORT_SIDE,
     Size,
     at_input_size,

@@ -17,7 +17,7 @@ from spp_jax.classify.views import Views
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
 from spp_jax.data.files import expand_images
-from spp_jax.data.images import UnreadableImageError
+from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.detect.config import Method
 from spp_jax.detect.detector import MOST_PER_CLASS
 from spp_jax.detect.evaluation import detect_each, sharing_cores

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import tyro
 
-from spp_jax.data.cache import cache_root
+from spp_jax.data.streaming.cache import cache_root
 from spp_jax.errors import InputError
 from spp_jax.progress import log, printable
 

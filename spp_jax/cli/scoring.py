@@ -12,7 +12,7 @@ from spp_jax.classify.views import Views
 from spp_jax.cli.models import ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
 from spp_jax.data.dataset import split_named
-from spp_jax.data.demo import DEMO
+from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError

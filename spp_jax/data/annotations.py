@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from spp_jax.data.dataset import Objects
-from spp_jax.data.images import UnreadableImageError, read_header
-from spp_jax.data.resizing import Size
+from spp_jax.data.images.decoding import UnreadableImageError, read_header
+from spp_jax.data.images.resizing import Size
 from spp_jax.shapes import Float, Host
 
 

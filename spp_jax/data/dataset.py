@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spp_jax.data.images import ImageSource
+from spp_jax.data.images.decoding import ImageSource
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 from spp_jax.shapes import Bool, Float, Host, Int

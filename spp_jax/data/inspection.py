@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from spp_jax.data.dataset import Dataset, Example
-from spp_jax.data.images import UnreadableImageError, open_image
+from spp_jax.data.images.decoding import UnreadableImageError, open_image
 from spp_jax.data.parallel import parallel_map
 from spp_jax.progress import track
 

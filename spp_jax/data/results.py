@@ -14,10 +14,10 @@ from urllib.parse import unquote
 import numpy as np
 
 from spp_jax.atomic import write_text
-from spp_jax.data.coco import id_key
 from spp_jax.data.dataset import Dataset, Example
 from spp_jax.data.files import files_in, read_json, read_lines
-from spp_jax.data.folders import clean_name
+from spp_jax.data.formats.coco import id_key
+from spp_jax.data.formats.folders import clean_name
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 from spp_jax.shapes import Float, Host, Int

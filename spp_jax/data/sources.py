@@ -6,13 +6,13 @@ import os
 from itertools import islice
 from pathlib import Path
 
-from spp_jax.data.coco import find_coco_files, read_coco
 from spp_jax.data.dataset import Dataset, Task
-from spp_jax.data.demo import DEMO, read_demo
 from spp_jax.data.files import IMAGE_SUFFIXES, files_in, walk
-from spp_jax.data.folders import read_class_folders
-from spp_jax.data.tfds import read_tfds
-from spp_jax.data.voc import devkit_root, read_voc
+from spp_jax.data.formats.coco import find_coco_files, read_coco
+from spp_jax.data.formats.demo import DEMO, read_demo
+from spp_jax.data.formats.folders import read_class_folders
+from spp_jax.data.formats.tfds import read_tfds
+from spp_jax.data.formats.voc import devkit_root, read_voc
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from flax import nnx
 
-from spp_jax.data.cache import ArrayCache
+from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import FineTuneConfig
 from spp_jax.detect.layers import Linear, as_arrays, hidden_layers
 from spp_jax.detect.training_set import TrainingImage, TrainingSet

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spp_jax.data.cache import ArrayCache
 from spp_jax.data.dataset import Example
+from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import SVM_LAYERS, DetectorConfig, WindowConfig
 from spp_jax.detect.detector import Detector
 from spp_jax.detect.finetune import fine_tune

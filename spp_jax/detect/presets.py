@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import UnreadableImageError, attempt, open_image
+from spp_jax.data.images.decoding import UnreadableImageError, attempt, open_image
 from spp_jax.data.parallel import parallel_map
 from spp_jax.detect.config import (
     FIVE_SCALES,

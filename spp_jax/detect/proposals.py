@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.cache import ArrayCache
 from spp_jax.data.files import read_bytes
-from spp_jax.data.images import ImageSource, image_digest, image_name, open_image
+from spp_jax.data.images.decoding import ImageSource, image_digest, image_name, open_image
+from spp_jax.data.images.resizing import Size, resize, size_of
 from spp_jax.data.limits import MAX_TEXT_BYTES
-from spp_jax.data.resizing import Size, resize, size_of
+from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import ProposalConfig
 from spp_jax.detect.opencv import edge_boxes, selective_search
 from spp_jax.detect.proposal_files import image_key, read_proposal_files

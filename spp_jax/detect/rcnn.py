@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.buckets import Job, run_in_buckets
-from spp_jax.data.cache import ArrayCache
-from spp_jax.data.images import ImageSource, image_digest, open_image
-from spp_jax.data.resizing import Size, resize
+from spp_jax.data.images.decoding import ImageSource, image_digest, open_image
+from spp_jax.data.images.resizing import Size, resize
+from spp_jax.data.streaming.buckets import Job, run_in_buckets
+from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import WindowConfig
 from spp_jax.detect.windows import MapExtractor, WindowFeatures, join_maps, to_half
 from spp_jax.models.compiled import compiled

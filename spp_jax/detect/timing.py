@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 
-from spp_jax.data.images import ImageSource, open_image
-from spp_jax.data.resizing import size_of
+from spp_jax.data.images.decoding import ImageSource, open_image
+from spp_jax.data.images.resizing import size_of
 from spp_jax.detect.detector import Detector
 
 

@@ -11,7 +11,7 @@ from zlib import crc32
 import numpy as np
 
 from spp_jax.data.dataset import Example, Objects
-from spp_jax.data.images import (
+from spp_jax.data.images.decoding import (
     ImageSource,
     UnreadableImageError,
     attempt,
@@ -19,8 +19,8 @@ from spp_jax.data.images import (
     image_digest,
     report_skipped,
 )
+from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.parallel import core_count, parallel_map
-from spp_jax.data.resizing import Size, size_of
 from spp_jax.detect.config import WindowConfig
 from spp_jax.detect.proposals import Proposer
 from spp_jax.detect.rcnn import extractor_for

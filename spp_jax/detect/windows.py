@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spp_jax.data.buckets import bucket_count, bucket_shape, pad_to
-from spp_jax.data.cache import ArrayCache, Arrays
-from spp_jax.data.images import ImageSource, image_digest, image_name, open_image
-from spp_jax.data.resizing import Size, at_short_side, with_short_side
+from spp_jax.data.images.decoding import ImageSource, image_digest, image_name, open_image
+from spp_jax.data.images.resizing import Size, at_short_side, with_short_side
+from spp_jax.data.streaming.buckets import bucket_count, bucket_shape, pad_to
+from spp_jax.data.streaming.cache import ArrayCache, Arrays
 from spp_jax.detect.config import WindowConfig
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled

@@ -9,7 +9,7 @@ import matplotlib
 from PIL import Image, ImageDraw, ImageFont
 
 from spp_jax.atomic import atomic_file
-from spp_jax.data.images import ImageSource, open_image
+from spp_jax.data.images.decoding import ImageSource, open_image
 from spp_jax.data.results import Detections
 from spp_jax.progress import printable
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 
-from spp_jax.data.buckets import run_per_image
-from spp_jax.data.images import ImageSource, image_name, open_image, succeeded
-from spp_jax.data.resizing import at_short_side
+from spp_jax.data.images.decoding import ImageSource, image_name, open_image, succeeded
+from spp_jax.data.images.resizing import at_short_side
+from spp_jax.data.streaming.buckets import run_per_image
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from spp_jax.data.images import ImageSource, read_image
+from spp_jax.data.images.decoding import ImageSource, read_image
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS, Level, adaptive_edges, as_grids

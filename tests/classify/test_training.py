@@ -16,7 +16,7 @@ from spp_jax.classify.recipes import plateau_scale, update_direction
 from spp_jax.classify.run_folder import RunFolder
 from spp_jax.classify.steps import initial_state, make_train_step
 from spp_jax.data import Dataset, open_dataset
-from spp_jax.data.pipeline import Batch
+from spp_jax.data.streaming.loader import Batch
 from spp_jax.models import paper_network
 from spp_jax.models.weights import weights_of
 from tests.fixtures.make import CHECKPOINT_SETTINGS

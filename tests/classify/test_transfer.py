@@ -139,7 +139,7 @@ def test_a_classifier_skips_bad_files_and_survives_saving(tmp_path, caplog):
 
 
 def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypatch):
-    monkeypatch.setattr("spp_jax.data.resizing.MAX_RESIZED_PIXELS", 12_000)
+    monkeypatch.setattr("spp_jax.data.images.resizing.MAX_RESIZED_PIXELS", 12_000)
     names = list(COLOURS)[:2]
     examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(8)]
     examples.append(Example("", np.tile(examples[0].image, (1, 4, 1)), 0))

@@ -4,12 +4,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from spp_jax.data import Example, open_dataset
-from spp_jax.data.augment import Cropping, colour_noise, colour_statistics, crop, object_crop_box
-from spp_jax.data.buckets import batch_size_for, bucket_shape, run_per_image
-from spp_jax.data.cache import ArrayCache
-from spp_jax.data.images import UnreadableImageError, read_header
-from spp_jax.data.pipeline import Augmentation, Loader
-from spp_jax.data.resizing import resize, with_short_side
+from spp_jax.data.images.augmentation import (
+    Cropping,
+    colour_noise,
+    colour_statistics,
+    crop,
+    object_crop_box,
+)
+from spp_jax.data.images.decoding import UnreadableImageError, read_header
+from spp_jax.data.images.resizing import resize, with_short_side
+from spp_jax.data.streaming.buckets import batch_size_for, bucket_shape, run_per_image
+from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.data.streaming.loader import Augmentation, Loader
 from tests.samples import class_folders, photo
 
 

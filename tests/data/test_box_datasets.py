@@ -7,7 +7,7 @@ from PIL import Image
 
 from spp_jax import InputError
 from spp_jax.data import open_dataset, read_image
-from spp_jax.data import voc_xml as xml_reader
+from spp_jax.data.formats import voc_xml as xml_reader
 from spp_jax.data.inspection import inspect_dataset
 from spp_jax.data.object_examples import one_example_per_object
 from tests.samples import photo, voc_object, voc_xml

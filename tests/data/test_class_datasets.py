@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from spp_jax import InputError
 from spp_jax.data import open_dataset, read_image
-from spp_jax.data.demo import digits_of
+from spp_jax.data.formats.demo import digits_of
 from tests.samples import class_folders, tinted
 
 
@@ -81,8 +81,8 @@ _TFDS_SCRIPT = """
     import io, json, sys, numpy as np, tensorflow_datasets as tfds
     from PIL import Image
     from spp_jax.data import open_dataset, read_image
-    from spp_jax.data.augment import Cropping
-    from spp_jax.data.pipeline import Loader
+    from spp_jax.data.images.augmentation import Cropping
+    from spp_jax.data.streaming.loader import Loader
     tfds.core.utils.gcs_utils._is_gcs_disabled = True
     F = tfds.features
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from spp_jax import InputError
-from spp_jax.data.buckets import pad_to
+from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import paper_network
 from spp_jax.models.efficientnet import EfficientNetLite0
 from spp_jax.models.network import warp_mean

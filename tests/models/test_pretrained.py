@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import spp_jax
 from spp_jax.classify import predict
-from spp_jax.data.buckets import pad_to
+from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import pretrained
 from spp_jax.models.torch_file import read_state_dict
 from tests.samples import photo

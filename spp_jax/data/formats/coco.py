@@ -11,7 +11,7 @@ from typing import Any
 from spp_jax.data.annotations import RawObject, checked_objects, ordered_corners, stated_size
 from spp_jax.data.dataset import Dataset, Example, split_named
 from spp_jax.data.files import read_json, subfolders
-from spp_jax.data.folders import clean_name
+from spp_jax.data.formats.folders import clean_name
 from spp_jax.errors import InputError
 
 _SECTIONS = ("images", "annotations", "categories")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.images import UnreadableImageError
+from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.data.limits import MAX_RESIZED_PIXELS
 from spp_jax.shapes import Host, UInt8
 

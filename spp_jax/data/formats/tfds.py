@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from spp_jax.data.dataset import Dataset, Example, LazyExamples, Objects, chain, split_named
-from spp_jax.data.images import Deferred
+from spp_jax.data.images.decoding import Deferred
 from spp_jax.errors import InputError, import_extra
 
 

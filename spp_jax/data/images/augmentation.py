@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.dataset import Example
-from spp_jax.data.images import UnreadableImageError, open_image
+from spp_jax.data.images.decoding import UnreadableImageError, open_image
+from spp_jax.data.images.resizing import crop_resized, resize, size_of, view_boxes, with_short_side
 from spp_jax.data.parallel import parallel_map
-from spp_jax.data.resizing import crop_resized, resize, size_of, view_boxes, with_short_side
 from spp_jax.errors import InputError
 from spp_jax.ops.boxes import box_area, box_intersection
 from spp_jax.progress import track
 from spp_jax.shapes import Float, Host, UInt8
+
+if TYPE_CHECKING:
+    from spp_jax.data.dataset import Example
 
 COLOUR_NOISE_DEVIATION = 0.1
 MIN_OBJECT_OVERLAP = 0.5

@@ -10,8 +10,8 @@ from pathlib import Path, PureWindowsPath
 from spp_jax.data.annotations import checked_objects
 from spp_jax.data.dataset import Dataset, Example, split_named
 from spp_jax.data.files import IMAGE_SUFFIXES, files_in, has_suffix, read_lines, subfolders, walk
-from spp_jax.data.folders import clean_name
-from spp_jax.data.voc_xml import VocFile, read_voc_file
+from spp_jax.data.formats.folders import clean_name
+from spp_jax.data.formats.voc_xml import VocFile, read_voc_file
 from spp_jax.errors import InputError
 from spp_jax.progress import track
 

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from spp_jax.data.dataset import Dataset, Example, LazyExamples, Objects, Task, chain
-from spp_jax.data.images import Deferred
+from spp_jax.data.images.decoding import Deferred
 from spp_jax.ops.boxes import box_intersection
 from spp_jax.shapes import Host, UInt8
 

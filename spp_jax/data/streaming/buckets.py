@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from spp_jax.data.images import UnreadableImageError, attempt
+from spp_jax.data.images.decoding import UnreadableImageError, attempt
+from spp_jax.data.images.resizing import Size
 from spp_jax.data.parallel import core_count, parallel_map
-from spp_jax.data.resizing import Size
 from spp_jax.shapes import Host, UInt8
 
 _STEP = 16

@@ -10,7 +10,7 @@ import numpy as np
 
 from spp_jax.data.dataset import Dataset, Example, LazyExamples, chain, split_named
 from spp_jax.data.files import IMAGE_SUFFIXES, files_in, subfolders, walk
-from spp_jax.data.imagenet import label_flat_folder
+from spp_jax.data.formats.imagenet import label_flat_folder
 from spp_jax.errors import InputError
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import grain
 import numpy as np
 
-from spp_jax.data.augment import Cropping, colour_noise, crop
 from spp_jax.data.dataset import Example
-from spp_jax.data.images import UnreadableImageError
+from spp_jax.data.images.augmentation import Cropping, colour_noise, crop
+from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.data.parallel import core_count
 from spp_jax.progress import warn_once
 from spp_jax.shapes import Float, Host

@@ -12,9 +12,9 @@ from defusedxml.ElementTree import fromstring
 
 from spp_jax.data.annotations import RawObject, ordered_corners, stated_size
 from spp_jax.data.files import decode, marked_encoding, read_bytes
-from spp_jax.data.folders import clean_name
+from spp_jax.data.formats.folders import clean_name
+from spp_jax.data.images.resizing import Size
 from spp_jax.data.limits import MAX_XML_BYTES
-from spp_jax.data.resizing import Size
 from spp_jax.errors import InputError
 
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")

@@ -1,0 +1,1 @@
+"""Getting arrays to a device: batches, shape buckets and the cache on disk."""
