@@ -24,10 +24,11 @@ from experiments.report import (
     short_name,
     write_result,
 )
-from spp_jax.classify import FeatureSpec, svm
-from spp_jax.classify.classifier import default_spec
-from spp_jax.classify.grams import feature_grams
-from spp_jax.classify.protocols import random_split, split_accuracy
+from spp_jax.classify import FeatureSpec
+from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.classifier import default_spec
+from spp_jax.classify.transfer.grams import feature_grams
+from spp_jax.classify.transfer.protocols import random_split, split_accuracy
 from spp_jax.cli.runner import run
 from spp_jax.data import open_dataset
 from spp_jax.errors import InputError, require_positive

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from experiments.report import paper
 from spp_jax.classify import FeatureSpec
-from spp_jax.classify.features import View
+from spp_jax.classify.transfer.features import View
 from spp_jax.models import Network
 
 PAPER_NETWORKS = "no-SPP ZF-5 / ZF-5 / Overfeat-7"

@@ -18,9 +18,9 @@ import numpy as np
 from experiments import paper_figures
 from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
 from experiments.report import Table, percent, print_tables, short_name, write_result
-from spp_jax.classify import svm
-from spp_jax.classify.features import store_features
-from spp_jax.classify.protocols import multi_label_map, presence_signs
+from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.features import store_features
+from spp_jax.classify.transfer.protocols import multi_label_map, presence_signs
 from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, Example, open_dataset
 from spp_jax.data.dataset import hold_out

@@ -22,7 +22,7 @@ def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
     network = restore_network(bundle, backbone)
     # Imported late, so that each kind pays only for its own dependencies.
     if kind == "classifier":
-        from spp_jax.classify.classifier import restore_classifier
+        from spp_jax.classify.transfer.classifier import restore_classifier
 
         return restore_classifier(bundle, network)
     if kind == "detector":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from spp_jax.classify.features import FeatureSpec, View, extract_features
+from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features
 from spp_jax.errors import InputError
 from spp_jax.loading import load_network
 from spp_jax.models.network import Network

@@ -11,7 +11,7 @@ from PIL import Image
 
 import spp_jax
 from spp_jax.classify import extract_features
-from spp_jax.classify.steps import summed_in_microbatches
+from spp_jax.classify.training.steps import summed_in_microbatches
 from spp_jax.cli.runner import keep_compiled_programs
 from spp_jax.data.images.resizing import resize
 from spp_jax.data.streaming.buckets import Job, run_in_buckets

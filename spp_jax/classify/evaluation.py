@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from spp_jax.classify.classifier import Classifier
 from spp_jax.classify.inference import network_probabilities
+from spp_jax.classify.transfer.classifier import Classifier
 from spp_jax.classify.views import Views
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded

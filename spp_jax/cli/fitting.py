@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from spp_jax import classify, detect
-from spp_jax.classify.classifier import DEFAULT_SCALES, default_spec
-from spp_jax.classify.features import View, store_features
+from spp_jax.classify.transfer.classifier import DEFAULT_SCALES, default_spec
+from spp_jax.classify.transfer.features import View, store_features
 from spp_jax.cli.runner import say
 from spp_jax.data.dataset import Dataset, Example, relabelled
 from spp_jax.data.parallel import shard_of

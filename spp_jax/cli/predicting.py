@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from spp_jax.atomic import atomic_file
-from spp_jax.classify.classifier import Classifier
 from spp_jax.classify.evaluation import predict_each
-from spp_jax.classify.features import FeatureSpec, View, compute_features
+from spp_jax.classify.transfer.classifier import Classifier
+from spp_jax.classify.transfer.features import FeatureSpec, View, compute_features
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax
 
 from spp_jax import classify
-from spp_jax.classify.config import TrainConfig
+from spp_jax.classify.training.config import TrainConfig
 from spp_jax.cli.runner import say
 from spp_jax.data.formats.demo import DEMO, NOTICE
 from spp_jax.errors import InputError

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 import spp_jax
 from spp_jax import InputError
 from spp_jax.classify import TrainConfig, evaluate, train
-from spp_jax.classify.config import with_defaults
-from spp_jax.classify.devices import data_mesh
-from spp_jax.classify.recipes import plateau_scale, update_direction
-from spp_jax.classify.run_folder import RunFolder
-from spp_jax.classify.steps import initial_state, make_train_step
+from spp_jax.classify.training.config import with_defaults
+from spp_jax.classify.training.devices import data_mesh
+from spp_jax.classify.training.recipes import plateau_scale, update_direction
+from spp_jax.classify.training.run_folder import RunFolder
+from spp_jax.classify.training.steps import initial_state, make_train_step
 from spp_jax.data import Dataset, open_dataset
 from spp_jax.data.streaming.loader import Batch
 from spp_jax.models import paper_network
@@ -85,7 +85,7 @@ def test_another_tool_s_files_in_the_run_folder_survive(tmp_path):
 def test_a_loss_that_is_not_finite_stops_and_keeps_the_checkpoint(config, monkeypatch):
     shutil.copytree(FIXTURES / "run", config.out)
     before = sorted(config.out.glob("checkpoints/*"))
-    monkeypatch.setattr("spp_jax.classify.training.warm_cosine_scale", lambda *_: 1e30)
+    monkeypatch.setattr("spp_jax.classify.training.loop.warm_cosine_scale", lambda *_: 1e30)
     with pytest.raises(InputError, match="--learning-rate"):
         train(config)
     assert sorted(config.out.glob("checkpoints/*")) == before

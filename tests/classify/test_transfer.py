@@ -12,17 +12,10 @@ from sklearn.svm import SVC, LinearSVC
 
 import spp_jax
 from spp_jax import InputError
-from spp_jax.classify import (
-    FeatureSpec,
-    classifier,
-    extract_features,
-    features,
-    fit_classifier,
-    predict,
-    svm,
-)
-from spp_jax.classify.grams import feature_grams
-from spp_jax.classify.protocols import multi_label_map, presence_signs, random_split
+from spp_jax.classify import FeatureSpec, extract_features, fit_classifier, predict
+from spp_jax.classify.transfer import classifier, features, svm
+from spp_jax.classify.transfer.grams import feature_grams
+from spp_jax.classify.transfer.protocols import multi_label_map, presence_signs, random_split
 from spp_jax.data import Example, Objects, open_dataset
 from spp_jax.transformer import PyramidFeatures
 from tests import naive

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from spp_jax.classify.recipes import RECIPES
+from spp_jax.classify.training.recipes import RECIPES
 from spp_jax.data.dataset import Dataset
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.formats.imagenet import is_imagenet

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spp_jax.classify.classifier import choose_c
-from spp_jax.classify.svm import held_out_margins, signs_of
+from spp_jax.classify.transfer.classifier import choose_c
+from spp_jax.classify.transfer.svm import held_out_margins, signs_of
 from spp_jax.data.dataset import Example
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.metrics.top_k import mean_per_class

@@ -11,12 +11,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from spp_jax.classify.config import TrainConfig, with_defaults
-from spp_jax.classify.devices import data_mesh, largest_on_any_host, replicate, shard_batch
-from spp_jax.classify.interruption import DivergedError, TrainingInterrupted, deferred_signals
-from spp_jax.classify.recipes import RECIPES, plateau_scale, update_direction, warm_cosine_scale
-from spp_jax.classify.run_folder import Position, RunFolder
-from spp_jax.classify.steps import initial_state, make_train_step, make_validation_step, zero_totals
+from spp_jax.classify.training.config import TrainConfig, with_defaults
+from spp_jax.classify.training.devices import data_mesh, largest_on_any_host, replicate, shard_batch
+from spp_jax.classify.training.interruption import (
+    DivergedError,
+    TrainingInterrupted,
+    deferred_signals,
+)
+from spp_jax.classify.training.recipes import (
+    RECIPES,
+    plateau_scale,
+    update_direction,
+    warm_cosine_scale,
+)
+from spp_jax.classify.training.run_folder import Position, RunFolder
+from spp_jax.classify.training.steps import (
+    initial_state,
+    make_train_step,
+    make_validation_step,
+    zero_totals,
+)
 from spp_jax.data.dataset import Dataset, Example
 from spp_jax.data.images.augmentation import ColourStatistics, Cropping, colour_statistics
 from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, at_input_size

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spp_jax.atomic import remove_partial_writes, write_text
-from spp_jax.classify.config import flag
+from spp_jax.classify.training.config import flag
 from spp_jax.errors import InputError
 from spp_jax.models.bundle import Bundle, read_bundle, require_free, write_bundle
 from spp_jax.models.network import Network

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from spp_jax.classify.features import FeatureSpec, StoredFeatures, store_features
-from spp_jax.classify.svm import gram_matrices
+from spp_jax.classify.transfer.features import FeatureSpec, StoredFeatures, store_features
+from spp_jax.classify.transfer.svm import gram_matrices
 from spp_jax.data.images.decoding import ImageSource, succeeded
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import Grid, as_grids

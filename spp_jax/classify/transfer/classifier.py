@@ -11,8 +11,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax, softmax
 
-from spp_jax.classify import svm
-from spp_jax.classify.features import FeatureSpec, StoredFeatures, compute_features, store_features
+from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.features import (
+    FeatureSpec,
+    StoredFeatures,
+    compute_features,
+    store_features,
+)
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.errors import InputError, require_positive

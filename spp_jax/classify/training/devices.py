@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spp_jax.classify.steps import DATA_AXIS
+from spp_jax.classify.training.steps import DATA_AXIS
 
 
 def data_mesh() -> Mesh:

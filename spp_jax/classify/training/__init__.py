@@ -1,0 +1,1 @@
+"""Training a network from scratch (section 3.1)."""
