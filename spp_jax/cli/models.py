@@ -11,7 +11,7 @@ import tyro
 
 from spp_jax.detect.config import Method
 from spp_jax.detect.detector import Detector
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.errors import InputError
 from spp_jax.loading import load_model
 

@@ -15,7 +15,7 @@ from spp_jax.detect.evaluation import DetectionScores, detect_all, score_detecti
 from spp_jax.detect.finetune import fine_tune
 from spp_jax.detect.fitting import fit_detector
 from spp_jax.detect.presets import preset_config
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.regression import fit_regressors
 from spp_jax.detect.svm import fit_svms
 from spp_jax.detect.training_set import TrainingSet, prepare_training_set

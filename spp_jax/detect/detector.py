@@ -16,7 +16,7 @@ from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.data.results import Detections
 from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.suppression import suppress, voted
 from spp_jax.detect.windows import MapExtractor, WindowFeatures

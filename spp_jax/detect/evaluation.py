@@ -16,7 +16,7 @@ from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, atte
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.results import Detections
 from spp_jax.detect.detector import Detector, detect_together
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.svm import NEVER
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import ClassInImage, Curve, Metric, detection_curve

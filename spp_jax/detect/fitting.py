@@ -13,7 +13,7 @@ from spp_jax.detect.detector import Detector
 from spp_jax.detect.finetune import fine_tune
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, hidden_layers
 from spp_jax.detect.presets import preset_config
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.regression import fit_regressors
 from spp_jax.detect.svm import fit_svms
 from spp_jax.detect.training_set import prepare_training_set, report_recall

@@ -22,7 +22,7 @@ from spp_jax.data.images.decoding import (
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.detect.config import WindowConfig
-from spp_jax.detect.proposals import Proposer
+from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.windows import MapExtractor, WindowFeatures
 from spp_jax.errors import InputError

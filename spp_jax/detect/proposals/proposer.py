@@ -17,8 +17,8 @@ from spp_jax.data.images.resizing import Size, resize, size_of
 from spp_jax.data.limits import MAX_TEXT_BYTES
 from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import ProposalConfig
-from spp_jax.detect.opencv import edge_boxes, selective_search
-from spp_jax.detect.proposal_files import image_key, read_proposal_files
+from spp_jax.detect.proposals.files import image_key, read_proposal_files
+from spp_jax.detect.proposals.opencv import edge_boxes, selective_search
 from spp_jax.errors import InputError
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.shapes import Float, Host
