@@ -34,7 +34,7 @@ from spp_jax.data import open_dataset
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
-from spp_jax.models.pretrained import LITE0
+from spp_jax.models.efficientnet import LITE0
 from spp_jax.progress import log
 
 DEFAULTS = "spp fit-classifier's"

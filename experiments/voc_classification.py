@@ -26,7 +26,7 @@ from spp_jax.data import Dataset, Example, open_dataset
 from spp_jax.data.dataset import hold_out
 from spp_jax.data.images.decoding import succeeded
 from spp_jax.loading import load_network
-from spp_jax.models.pretrained import LITE0
+from spp_jax.models.efficientnet import LITE0
 
 Row = dict[str, Any]
 

@@ -34,7 +34,7 @@ from spp_jax.detect.presets import Preset
 from spp_jax.detect.timing import seconds_per_image
 from spp_jax.loading import load_network
 from spp_jax.models import Network
-from spp_jax.models.pretrained import LITE0
+from spp_jax.models.efficientnet import LITE0
 from spp_jax.progress import log
 
 Method = Literal["1 scale", "5 scales", "R-CNN"]

@@ -10,9 +10,10 @@ from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
+from spp_jax.models.efficientnet import LITE0
 from spp_jax.models.network import Network
-from spp_jax.models.pretrained import LITE0, load_lite0
-from spp_jax.models.serialise import restore_network
+from spp_jax.models.pretrained import load_lite0
+from spp_jax.models.restoring import restore_network
 
 
 def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:

@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features
 from spp_jax.errors import InputError
 from spp_jax.loading import load_network
+from spp_jax.models.efficientnet import LITE0
 from spp_jax.models.network import Network
-from spp_jax.models.pretrained import LITE0
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction
 from spp_jax.shapes import Float, Host

@@ -17,7 +17,7 @@ from spp_jax.detect.presets import Preset
 from spp_jax.errors import InputError
 from spp_jax.loading import load_network
 from spp_jax.models.bundle import require_free
-from spp_jax.models.pretrained import LITE0
+from spp_jax.models.efficientnet import LITE0
 from spp_jax.progress import log
 from spp_jax.settings import changed
 

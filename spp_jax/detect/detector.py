@@ -23,7 +23,8 @@ from spp_jax.detect.windows import MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
 from spp_jax.models.bundle import Bundle
 from spp_jax.models.network import Network
-from spp_jax.models.serialise import save_model, saved_parts
+from spp_jax.models.restoring import saved_parts
+from spp_jax.models.saving import save_model
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host

@@ -19,7 +19,7 @@ from spp_jax.detect.config import WindowConfig
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
-from spp_jax.models.serialise import network_digest
+from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area
 from spp_jax.ops.cpu.dispatch import for_products

@@ -2,7 +2,8 @@
 
 from spp_jax.models.backbone import Backbone, MapSpec
 from spp_jax.models.head import HeadConfig, SpatialPyramidPool
-from spp_jax.models.network import Network, Preprocessing, paper_network
+from spp_jax.models.network import Network, paper_network
+from spp_jax.models.preprocessing import Preprocessing
 from spp_jax.ops.layers import mask_padding
 
 __all__ = [

@@ -13,6 +13,7 @@ from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import mask_padding
 from spp_jax.shapes import Array, Float, Int
 
+LITE0 = "efficientnet-lite0"
 STEM_CHANNELS, TOP_CHANNELS = 32, 1280
 # Repeats, kernel, stride, expansion, output channels.
 _STAGES = (

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,24 +13,11 @@ from spp_jax.errors import InputError, require_choice
 from spp_jax.models.backbone import Backbone, MapSpec
 from spp_jax.models.head import FullyConnected, HeadConfig
 from spp_jax.models.paper_backbones import Architecture, Initialisation, PaperBackbone, scale_width
+from spp_jax.models.preprocessing import MeanImage, Preprocessing, warp_mean
+from spp_jax.models.saving import save_model
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids, num_bins
 from spp_jax.ops.pyramid import pool
 from spp_jax.shapes import AnyArray, Array, Float, Int, Shaped
-
-
-@dataclass(frozen=True)
-class Preprocessing:
-    """Pixels from 0 to 255 enter the backbone as `(pixel - mean) / deviation`."""
-
-    mean: tuple[float, float, float] = (128.0, 128.0, 128.0)
-    deviation: tuple[float, float, float] = (1.0, 1.0, 1.0)
-    # The side of the crops that the network was trained on.
-    input_size: int = 224
-    resample: str = "bilinear"
-
-
-class MeanImage(nnx.Variable):
-    """Takes the place of the constant mean. It is saved but not trained."""
 
 
 class Network(nnx.Module):
@@ -139,24 +125,7 @@ class Network(nnx.Module):
         return network
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        from spp_jax.models.serialise import save_model  # It imports this module.
-
         save_model(path, "network", self, overwrite=overwrite)
-
-
-def warp_mean(
-    mean: Float[Array, "h w 3"], shape: Sequence[int], sizes: Int[Array, "B 2"] | None
-) -> Float[Array, "B H W 3"]:
-    """The mean image stretched bilinearly over each image's valid part (the paper's appendix)."""
-    valid = jnp.array([shape]) if sizes is None else sizes
-
-    def weights(axis: int) -> Array:
-        source = mean.shape[axis]
-        centres = (jnp.arange(shape[axis])[None] + 0.5) * source / valid[:, axis, None] - 0.5
-        distance = jnp.clip(centres, 0, source - 1)[:, :, None] - jnp.arange(source)[None, None]
-        return jnp.maximum(1 - jnp.abs(distance), 0)
-
-    return jnp.einsum("byh,hwc,bxw->byxc", weights(0), mean, weights(1), precision="highest")
 
 
 def paper_network(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import spp_jax
 from spp_jax import InputError
-from spp_jax.models.serialise import network_digest
+from spp_jax.models.saving import network_digest
 from tests.fixtures.make import outputs_of
 from tests.samples import FIXTURES, tiny_network
 

@@ -23,7 +23,8 @@ from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, repo
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.bundle import Bundle
 from spp_jax.models.network import Network
-from spp_jax.models.serialise import save_model, saved_parts
+from spp_jax.models.restoring import saved_parts
+from spp_jax.models.saving import save_model
 from spp_jax.progress import log
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host, Int

@@ -26,7 +26,7 @@ from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
-from spp_jax.models.serialise import network_digest
+from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.progress import track
