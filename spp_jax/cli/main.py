@@ -6,14 +6,14 @@ import sys
 from collections.abc import Callable, Sequence
 
 from spp_jax import __version__
-from spp_jax.cli import datasets, fitting, predicting, scoring, training
+from spp_jax.cli import datasets, fit_classifier, fit_detector, predicting, scoring, training
 from spp_jax.cli.runner import WRONG_INPUT, run
 from spp_jax.progress import printable
 
 COMMANDS: dict[str, Callable[..., int | None]] = {
     "train": training.train,
-    "fit-classifier": fitting.fit_classifier,
-    "fit-detector": fitting.fit_detector,
+    "fit-classifier": fit_classifier.fit_classifier,
+    "fit-detector": fit_detector.fit_detector,
     "classify": predicting.classify,
     "detect": predicting.detect,
     "features": predicting.features,

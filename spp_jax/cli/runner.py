@@ -48,6 +48,10 @@ def say(text: str) -> None:
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
+def say_shard_is_cached(shard: tuple[int, int]) -> None:
+    say(f"Cached shard {shard[0]} of {shard[1]}. When all are done, run this without --shard")
+
+
 def main_module() -> str:
     """What `python -m` was given, or nothing."""
     return getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")

@@ -1,4 +1,4 @@
-"""Detections, and their files in the VOC devkit's format and in COCO's."""
+"""Files of detections, in the VOC devkit's format and in COCO's."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from urllib.parse import unquote
@@ -15,48 +14,17 @@ import numpy as np
 
 from spp_jax.atomic import write_text
 from spp_jax.data.dataset import Dataset, Example
+from spp_jax.data.detections import Detections
 from spp_jax.data.files import files_in, read_json, read_lines
 from spp_jax.data.formats.coco import id_key
 from spp_jax.data.formats.folders import clean_name
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
-from spp_jax.shapes import Float, Host, Int
 
 # Where it was read, the image's id, the class, the score and the box.
 _Row = tuple[str, str, int, float, Sequence[float]]
 _DEVKIT_PREFIX = re.compile(r"comp\d+(?:[-_][0-9a-f-]+)?_det_[^_]+_")
 _ONE_BASED = np.array([1, 1, 0, 0])
-
-
-@dataclass(frozen=True, eq=False)
-class Detections:
-    """What was found in one image. `labels` index a list of classes."""
-
-    boxes: Float[Host, "N 4"]
-    scores: Float[Host, "N"]
-    labels: Int[Host, "N"]
-
-    @classmethod
-    def of(cls, boxes: Any = (), scores: Any = (), labels: Any = ()) -> Detections:
-        boxes = np.asarray(boxes, np.float32).reshape(-1, 4)
-        return cls(boxes, np.asarray(scores, np.float64), np.asarray(labels, np.int32))
-
-    @classmethod
-    def join(cls, parts: Sequence[Detections]) -> Detections:
-        columns = zip(*((p.boxes, p.scores, p.labels) for p in [cls.of(), *parts]), strict=True)
-        return cls.of(*map(np.concatenate, columns))
-
-    def __len__(self) -> int:
-        return len(self.scores)
-
-    def take(self, chosen: Any) -> Detections:
-        return Detections(self.boxes[chosen], self.scores[chosen], self.labels[chosen])
-
-    def records(self, classes: Sequence[str]) -> list[dict[str, Any]]:
-        return [
-            {"label": classes[label], "score": float(score), "box": [round(x, 2) for x in box]}
-            for box, score, label in zip(self.boxes.tolist(), self.scores, self.labels, strict=True)
-        ]
 
 
 def _image_id(example: Example) -> int | str:

@@ -1,6 +1,7 @@
 """Detection (section 4): proposals, window features, fine-tuning, SVMs and box regression."""
 
-from spp_jax.data.results import Detections, read_results, write_results
+from spp_jax.data.detections import Detections
+from spp_jax.data.results import read_results, write_results
 from spp_jax.detect.config import (
     DetectorConfig,
     FineTuneConfig,

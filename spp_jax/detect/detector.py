@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import Decoded, ImageSource, decode_once
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.limits import MAX_WINDOWS
-from spp_jax.data.results import Detections
 from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
 from spp_jax.detect.proposals.proposer import Proposer

@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spp_jax.data.dataset import Example
+from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, attempt, decode_once
 from spp_jax.data.parallel import core_count, parallel_map
-from spp_jax.data.results import Detections
 from spp_jax.detect.detector import Detector, detect_together
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.svm import NEVER

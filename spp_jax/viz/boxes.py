@@ -9,8 +9,8 @@ import matplotlib
 from PIL import Image, ImageDraw, ImageFont
 
 from spp_jax.atomic import atomic_file
+from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import ImageSource, open_image
-from spp_jax.data.results import Detections
 from spp_jax.progress import printable
 
 # Light enough for black text.

@@ -1,14 +1,12 @@
-"""`spp fit-classifier` and `spp fit-detector`."""
+"""`spp fit-detector`."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
 
-from spp_jax import classify, detect
-from spp_jax.classify.transfer.classifier import DEFAULT_SCALES, default_spec
-from spp_jax.classify.transfer.features import View, store_features
-from spp_jax.cli.runner import say
+from spp_jax import detect
+from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.dataset import Dataset, Example, relabelled
 from spp_jax.data.parallel import shard_of
 from spp_jax.data.sources import open_dataset
@@ -20,53 +18,6 @@ from spp_jax.models.bundle import require_free
 from spp_jax.models.efficientnet import LITE0
 from spp_jax.progress import log
 from spp_jax.settings import changed
-
-
-def _cached_share(shard: tuple[int, int]) -> None:
-    say(f"Cached shard {shard[0]} of {shard[1]}. When all are done, run this without --shard")
-
-
-def fit_classifier(
-    data: str,
-    out: Path,
-    backbone: str = LITE0,
-    split: str | None = None,
-    layers: tuple[str, ...] | None = None,
-    levels: tuple[int, ...] | None = None,
-    view: View = "full",
-    scales: tuple[int, ...] = DEFAULT_SCALES,
-    svm_c: float | None = None,
-    shard: tuple[int, int] | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Fit linear SVMs to pooled features of your images.
-
-    Args:
-      data: A folder of images for each class, tfds:NAME, or demo.
-      out: The folder to save the classifier in.
-      backbone: efficientnet-lite0, or a model from spp train.
-      split: By default the training split, or everything if there are no splits.
-      layers: Maps or fc layers to pool. By default the last map, and the last of stride 16.
-      levels: The pyramid. By default 6 3 2 1.
-      view: The whole image, its centre square, or the whole warped to a square.
-      scales: Short sides, of which cross-validation chooses one.
-      svm_c: By default, cross-validation chooses from 1, 10 and 100.
-      shard: INDEX COUNT: only cache the features of this share of the images.
-      overwrite: Replace the model in --out.
-    """
-    require_free(out, overwrite)
-    dataset, network = open_dataset(data, "classification"), load_network(backbone)
-    examples = dataset.for_fitting(split)
-    spec = changed(default_spec(network), layers=layers, levels=levels, view=view)
-    if shard:
-        images = [example.image for example in shard_of(examples, shard)]
-        store_features(network, images, [replace(spec, scale=scale) for scale in scales])
-        return _cached_share(shard)
-    model = classify.fit_classifier(
-        network, examples, dataset.classes, spec, scales=scales, c=svm_c
-    )
-    model.save(out, overwrite=overwrite)
-    return say(f"Saved a classifier of {len(model.classes)} classes in {out}")
 
 
 def _positives(source: str, dataset: Dataset) -> list[Example]:
@@ -151,7 +102,7 @@ def fit_detector(
         detect.prepare_training_set(
             mine, dataset.classes, network, config.windows, proposer, my_extra
         )
-        return _cached_share(shard)
+        return say_shard_is_cached(shard)
     model = detect.fit_detector(
         network, examples, dataset.classes, config, proposer=proposer, positives_only=extra
     )
