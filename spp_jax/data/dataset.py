@@ -38,6 +38,8 @@ class Objects:
     difficult: Bool[Host, "N"]
     # ILSVRC's finer labels, or empty strings.
     subcategories: tuple[str, ...] = ()
+    # COCO's crowd regions, which are difficult too. None if the format has no such thing.
+    crowd: Bool[Host, "N"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
