@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from json import dumps
+from pathlib import Path
 from typing import Annotated
 
 import tyro
 
 from spp_jax.cli.runner import say
+from spp_jax.data.formats.names import Format
 from spp_jax.data.inspection import inspect_dataset
 from spp_jax.data.sources import open_dataset
 
@@ -17,6 +19,8 @@ def inspect(
     /,
     split: str | None = None,
     json: bool = False,
+    format: Format | None = None,
+    images: Path | None = None,
 ) -> None:
     """Say what was read from a dataset, and what is wrong with it.
 
@@ -24,8 +28,10 @@ def inspect(
       data: A folder, an annotation file, tfds:NAME, or demo.
       split: By default, everything.
       json: Print one JSON object.
+      format: How the dataset is annotated. By default, it is recognised.
+      images: The folder of the dataset's images. By default, they are looked for.
     """
-    report = inspect_dataset(open_dataset(data), split)
+    report = inspect_dataset(open_dataset(data, format=format, images=images), split)
     if json:
         return say(dumps(report))
     boxes = f", {report['boxes']} boxes" if report["task"] == "detection" else ""

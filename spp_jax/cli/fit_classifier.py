@@ -9,6 +9,7 @@ from spp_jax import classify
 from spp_jax.classify.transfer.classifier import DEFAULT_SCALES, default_spec
 from spp_jax.classify.transfer.features import View, store_features
 from spp_jax.cli.runner import say, say_shard_is_cached
+from spp_jax.data.formats.names import Format
 from spp_jax.data.parallel import shard_of
 from spp_jax.data.sources import open_dataset
 from spp_jax.loading import load_network
@@ -29,6 +30,8 @@ def fit_classifier(
     svm_c: float | None = None,
     shard: tuple[int, int] | None = None,
     overwrite: bool = False,
+    format: Format | None = None,
+    images: Path | None = None,
 ) -> None:
     """Fit linear SVMs to pooled features of your images.
 
@@ -44,14 +47,17 @@ def fit_classifier(
       svm_c: By default, cross-validation chooses from 1, 10 and 100.
       shard: INDEX COUNT: only cache the features of this share of the images.
       overwrite: Replace the model in --out.
+      format: How the dataset is annotated. By default, it is recognised.
+      images: The folder of the dataset's images. By default, they are looked for.
     """
     require_free(out, overwrite)
-    dataset, network = open_dataset(data, "classification"), load_network(backbone)
+    dataset = open_dataset(data, "classification", format=format, images=images)
+    network = load_network(backbone)
     examples = dataset.for_fitting(split)
     spec = changed(default_spec(network), layers=layers, levels=levels, view=view)
     if shard:
-        images = [example.image for example in shard_of(examples, shard)]
-        store_features(network, images, [replace(spec, scale=scale) for scale in scales])
+        share = [example.image for example in shard_of(examples, shard)]
+        store_features(network, share, [replace(spec, scale=scale) for scale in scales])
         return say_shard_is_cached(shard)
     model = classify.fit_classifier(
         network, examples, dataset.classes, spec, scales=scales, c=svm_c

@@ -11,8 +11,9 @@ from spp_jax import classify, detect
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
-from spp_jax.data.dataset import split_named
+from spp_jax.data.dataset import Task, split_named
 from spp_jax.data.formats.demo import DEMO
+from spp_jax.data.formats.names import Format
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
@@ -50,6 +51,8 @@ def evaluate(
     results: Path | None = None,
     plot: Path | None = None,
     json: bool = False,
+    format: Format | None = None,
+    images: Path | None = None,
 ) -> None:
     """Score a network, a classifier or a detector. An unreadable image counts against it.
 
@@ -65,11 +68,14 @@ def evaluate(
       results: Write the detections: to a COCO .json file, or to a folder in the devkit's format.
       plot: Draw the precision-recall curves to this picture.
       json: Print one JSON object.
+      format: How the dataset is annotated. By default, it is recognised.
+      images: The folder of the dataset's images. By default, they are looked for.
     """
     require_picture_path(plot)
     models = open_models([model, *also])
     is_detector = isinstance(models[0], detect.Detector)
-    dataset = open_dataset(data, "detection" if is_detector else "classification")
+    task: Task = "detection" if is_detector else "classification"
+    dataset = open_dataset(data, task, format=format, images=images)
     examples = dataset.for_evaluation(split)
     is_held_out = split and split_named(split) == "val" and not {split, "val"} & set(dataset.splits)
     if is_held_out and not isinstance(models[0], Network):
@@ -106,6 +112,8 @@ def score(
     metric: Metric = "voc07",
     plot: Path | None = None,
     json: bool = False,
+    format: Format | None = None,
+    images: Path | None = None,
 ) -> None:
     """Score anyone's detections as the VOC devkit does.
 
@@ -116,9 +124,11 @@ def score(
       metric: 11-point AP, or the area under the curve.
       plot: Draw the precision-recall curves to this picture.
       json: Print one JSON object.
+      format: How the dataset is annotated. By default, it is recognised.
+      images: The folder of the dataset's images. By default, they are looked for.
     """
     require_picture_path(plot)
-    dataset = open_dataset(data, "detection")
+    dataset = open_dataset(data, "detection", format=format, images=images)
     examples = list(dataset.for_evaluation(split))
     found = detect.read_results(results, dataset, examples)
     scores = detect.score_detections(found, examples, dataset.classes, metric)

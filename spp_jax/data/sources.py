@@ -11,6 +11,7 @@ from spp_jax.data.files import IMAGE_SUFFIXES, files_in, walk
 from spp_jax.data.formats.coco import find_coco_files, read_coco
 from spp_jax.data.formats.demo import DEMO, read_demo
 from spp_jax.data.formats.folders import read_class_folders
+from spp_jax.data.formats.names import Format
 from spp_jax.data.formats.tfds import read_tfds
 from spp_jax.data.formats.voc import devkit_root, read_voc
 from spp_jax.errors import InputError
@@ -19,7 +20,13 @@ from spp_jax.progress import warn_once
 _DESCRIPTIONS = {"classification": "one class per image", "detection": "boxes"}
 
 
-def open_dataset(source: str | os.PathLike[str], task: Task | None = None) -> Dataset:
+def open_dataset(
+    source: str | os.PathLike[str],
+    task: Task | None = None,
+    *,
+    format: Format | None = None,
+    images: str | os.PathLike[str] | None = None,
+) -> Dataset:
     """Read `demo`, `tfds:NAME`, or a folder or annotation file. Images are decoded only later.
 
     With `task`, a dataset of the other kind is refused, and its problems are pointed out.
