@@ -10,9 +10,9 @@ from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.efficientnet import VARIANTS
 from spp_jax.models.network import Network
-from spp_jax.models.pretrained import load_lite0
+from spp_jax.models.pretrained import load_pretrained
 from spp_jax.models.restoring import restore_network
 
 
@@ -34,11 +34,11 @@ def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
 
 
 def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Any:
-    if name_or_path == LITE0:
-        return load_lite0()
+    if isinstance(name_or_path, str) and name_or_path in VARIANTS:
+        return load_pretrained(name_or_path)
     path = Path(name_or_path).expanduser()
     if not surviving_folder(path.resolve()).exists():
-        raise InputError(f"{path}: no such model (the one pretrained model is {LITE0})")
+        raise InputError(f"{path}: no such model (the pretrained ones are {', '.join(VARIANTS)})")
     if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
         path /= "model"  # The folder of a training run.
     bundle = read_bundle(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from flax import nnx
@@ -32,3 +33,20 @@ class Backbone(nnx.Module):
         must equal those of the image alone: see `mask_padding`.
         """
         raise NotImplementedError
+
+    def narrow_specs(self) -> dict[str, MapSpec]:
+        """What a learned detector reads and caches: the deepest map at each stride from 8."""
+        specs = self.map_specs()
+        deepest = {spec.geometry.stride: name for name, spec in specs.items()}
+        names = [name for stride, name in deepest.items() if stride >= 8] or list(specs)[-1:]
+        return {name: specs[name] for name in names}
+
+    def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
+        """The maps of `narrow_specs`. A backbone may give smaller forms, which `widened` undoes."""
+        maps = self(images)
+        return {name: maps[name] for name in self.narrow_specs()}
+
+    def widened(
+        self, narrow: Mapping[str, Float[Array, "B h w C"]]
+    ) -> dict[str, Float[Array, "B h w D"]]:
+        return dict(narrow)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from spp_jax.models.network import Network
+from spp_jax.ops.cpu.compiler import tuned_jit
 
 
 def compiled(function: Callable[..., Any], network: Network, *settings: Any) -> Callable[..., Any]:
@@ -21,7 +22,7 @@ def compiled(function: Callable[..., Any], network: Network, *settings: Any) -> 
     return partial(_run_network, function, tree, settings, leaves)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@tuned_jit(0, 1, 2)
 def _run_network(
     function: Callable[..., Any], tree: Any, settings: Any, leaves: Any, *arrays: Any
 ) -> Any:

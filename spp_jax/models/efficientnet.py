@@ -1,41 +1,45 @@
-"""EfficientNet-Lite0 as a frozen backbone: each batch norm is folded into its convolution."""
+"""EfficientNet-Lite0 and Lite2. Each batch norm is folded into its convolution."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.models.backbone import Backbone, MapSpec
 from spp_jax.models.paper_backbones import POINTWISE, Convolution
 from spp_jax.ops.geometry import Geometry, SlidingWindow
-from spp_jax.ops.layers import mask_padding
+from spp_jax.ops.layers import expand_and_convolve, mask_padding
 from spp_jax.shapes import Array, Float, Int
 
-LITE0 = "efficientnet-lite0"
+LITE0, LITE2 = "efficientnet-lite0", "efficientnet-lite2"
 STEM_CHANNELS, TOP_CHANNELS = 32, 1280
-# Repeats, kernel, stride, expansion, output channels.
-_STAGES = (
-    (1, 3, 1, 1, 16),
-    (2, 3, 2, 6, 24),
-    (2, 5, 2, 6, 40),
-    (3, 3, 2, 6, 80),
-    (3, 5, 1, 6, 112),
-    (4, 5, 2, 6, 192),
-    (1, 3, 1, 6, 320),
-)
-# The last activation at each stride is the expansion in the block that then halves the map.
-_TAPS = {5: "stride8", 11: "stride16"}
+STEM_WINDOW = SlidingWindow(3, 2, (0, 1))
+# Each stage's kernel, stride and expansion.
+_STAGES = ((3, 1, 1), (3, 2, 6), (5, 2, 6), (3, 2, 6), (5, 1, 6), (5, 2, 6), (3, 1, 6))
+_FINEST_MAP = 8
 
 
-def _same_at_224(kernel: int, stride: int) -> SlidingWindow:
-    """The "SAME" padding of an even size, kept at odd ones so that the geometry never moves."""
-    total = kernel - stride
+@dataclass(frozen=True)
+class Variant:
+    input_size: int
+    repeats: tuple[int, ...]
+    channels: tuple[int, ...]
+
+
+VARIANTS = {
+    LITE0: Variant(224, (1, 2, 2, 3, 3, 4, 1), (16, 24, 40, 80, 112, 192, 320)),
+    LITE2: Variant(260, (1, 3, 3, 4, 4, 5, 1), (16, 24, 48, 88, 120, 208, 352)),
+}
+
+
+def _as_trained(kernel: int, stride: int, size: int) -> SlidingWindow:
+    """The "SAME" padding of the training size, kept at others so that the geometry never moves."""
+    total = kernel - (size % stride or stride)
     return SlidingWindow(kernel, stride, (total // 2, total - total // 2))
-
-
-STEM_WINDOW = _same_at_224(3, 2)
 
 
 @dataclass(frozen=True)
@@ -46,13 +50,15 @@ class BlockSpec:
     window: SlidingWindow
 
 
-def _block_specs() -> list[BlockSpec]:
-    specs, inputs = [], STEM_CHANNELS
-    for repeats, kernel, stride, expansion, outputs in _STAGES:
+def _block_specs(variant: Variant) -> list[BlockSpec]:
+    specs, inputs, size = [], STEM_CHANNELS, STEM_WINDOW.output_size(variant.input_size)
+    for (kernel, stride, expansion), repeats, outputs in zip(
+        _STAGES, variant.repeats, variant.channels, strict=True
+    ):
         for repeat in range(repeats):
-            window = _same_at_224(kernel, stride if repeat == 0 else 1)
+            window = _as_trained(kernel, stride if repeat == 0 else 1, size)
             specs.append(BlockSpec(inputs, inputs * expansion, outputs, window))
-            inputs = outputs
+            inputs, size = outputs, window.output_size(size)
     return specs
 
 
@@ -68,41 +74,74 @@ class InvertedBottleneck(nnx.Module):
         self.depthwise = Convolution((size, size, spec.hidden), "he", rngs)
         self.project = Convolution((1, 1, spec.hidden, spec.outputs), "he", rngs)
 
-    def __call__(self, x: Array, sizes: Array | None) -> tuple[Array, Array]:
-        """The block's output and its expanded input."""
+    def __call__(
+        self, x: Float[Array, "B H W I"], sizes: Int[Array, "B 2"] | None, is_largest: bool
+    ) -> Float[Array, "B h w O"]:
         spec = self.spec
-        expanded = _relu6(self.expand(x, POINTWISE)) if spec.hidden != spec.inputs else x
-        mixed = _relu6(self.depthwise(mask_padding(expanded, sizes), spec.window))
-        output = self.project(mixed, POINTWISE)
+        if is_largest:
+            first, second = self.expand, self.depthwise
+            mixed = expand_and_convolve(
+                x, sizes, first.kernel[0, 0], first.bias[...], second.kernel[...], spec.window
+            )
+            mixed += second.bias[...].astype(x.dtype)[None, None, None]
+        else:
+            expanded = _relu6(self.expand(x, POINTWISE)) if spec.hidden != spec.inputs else x
+            mixed = self.depthwise(mask_padding(expanded, sizes), spec.window)
+        output = self.project(_relu6(mixed), POINTWISE)
         has_shortcut = spec.window.stride == 1 and spec.inputs == spec.outputs
-        return (output + x if has_shortcut else output), expanded
+        return output + x if has_shortcut else output
 
 
-class EfficientNetLite0(Backbone):
-    """Its maps are `stride8` (240 channels), `stride16` (672) and `stride32` (1280)."""
+class EfficientNetLite(Backbone):
+    """Its maps are `stride8`, `stride16` and `stride32`: the last activation at each stride.
 
-    def __init__(self, *, rngs: nnx.Rngs) -> None:
-        specs = _block_specs()
+    Each is one pointwise layer away from a block's output that is four to six times as narrow.
+    """
+
+    def __init__(self, name: str = LITE0, *, rngs: nnx.Rngs) -> None:
+        self.name, specs = name, _block_specs(VARIANTS[name])
         self.stem = Convolution((3, 3, 3, STEM_CHANNELS), "he", rngs)
         self.blocks = nnx.List([InvertedBottleneck(spec, rngs) for spec in specs])
         self.top = Convolution((1, 1, specs[-1].outputs, TOP_CHANNELS), "he", rngs)
 
+    def _taps(self) -> dict[str, tuple[Geometry, Convolution]]:
+        """Each map's geometry, and the layer that widens it."""
+        taps, geometry = {}, Geometry((STEM_WINDOW,))
+        for block in self.blocks:
+            if block.spec.window.stride > 1 and geometry.stride >= _FINEST_MAP:
+                taps[f"stride{geometry.stride}"] = geometry, block.expand
+            geometry = Geometry((*geometry.layers, block.spec.window))
+        return taps | {f"stride{geometry.stride}": (geometry, self.top)}
+
     def map_specs(self) -> dict[str, MapSpec]:
-        specs, windows = {}, [STEM_WINDOW]
+        return {name: MapSpec(at, by.kernel.shape[3]) for name, (at, by) in self._taps().items()}
+
+    def narrow_specs(self) -> dict[str, MapSpec]:
+        return {name: MapSpec(at, by.kernel.shape[2]) for name, (at, by) in self._taps().items()}
+
+    def _outputs(self, images: Array, sizes: Array | None, tune_all: bool) -> dict[str, Array]:
+        maps, window, stride = {}, STEM_WINDOW, STEM_WINDOW.stride
+        x = _relu6(self.stem(mask_padding(images, sizes), window))
         for index, block in enumerate(self.blocks):
-            if index in _TAPS:
-                specs[_TAPS[index]] = MapSpec(Geometry(tuple(windows)), block.spec.hidden)
-            windows.append(block.spec.window)
-        return specs | {"stride32": MapSpec(Geometry(tuple(windows)), TOP_CHANNELS)}
+            sizes, window = None if sizes is None else window.output_size(sizes), block.spec.window
+            x = block(x, sizes, is_largest=index == 1)
+            stride *= window.stride
+            if stride == _FINEST_MAP and not tune_all:
+                x = jax.lax.stop_gradient(x)
+            if stride >= _FINEST_MAP:
+                maps[f"stride{stride}"] = x
+        return maps
+
+    def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
+        """No gradient reaches the early layers, which cost most to train and gain least."""
+        return self._outputs(images, None, tune_all=False)
+
+    def widened(
+        self, narrow: Mapping[str, Float[Array, "B h w C"]]
+    ) -> dict[str, Float[Array, "B h w D"]]:
+        return {name: _relu6(by(narrow[name], POINTWISE)) for name, (_, by) in self._taps().items()}
 
     def __call__(
         self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
     ) -> dict[str, Float[Array, "B h w C"]]:
-        maps, window = {}, STEM_WINDOW
-        x = _relu6(self.stem(mask_padding(images, sizes), window))
-        for index, block in enumerate(self.blocks):
-            sizes = None if sizes is None else window.output_size(sizes)
-            (x, expanded), window = block(x, sizes), block.spec.window
-            if index in _TAPS:
-                maps[_TAPS[index]] = expanded
-        return maps | {"stride32": _relu6(self.top(x, POINTWISE))}
+        return self.widened(self._outputs(images, sizes, tune_all=True))

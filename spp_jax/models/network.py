@@ -73,18 +73,23 @@ class Network(nnx.Module):
         dtype: Any = jnp.float32,
     ) -> dict[str, Float[Array, "B h w C"]]:
         """The backbone's maps of RGB pixels from 0 to 255. `sizes` is as in `spp_jax.pool`."""
+        valid = None if sizes is None else jnp.asarray(sizes)
+        return self.backbone(self.normalised(images, valid).astype(dtype), valid)
+
+    def normalised(
+        self, images: Shaped[AnyArray, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
+    ) -> Float[Array, "B H W 3"]:
+        """What the backbone takes."""
         images, minimum = jnp.asarray(images, jnp.float32), self.map_spec().geometry.min_input_size
         if images.ndim != 4 or images.shape[3] != 3 or min(images.shape[1:3]) < minimum:
             raise InputError(
                 f"images must be [B, H, W, 3] and at least {minimum} pixels on each side for "
                 f"this network; got shape {images.shape}"
             )
-        valid = None if sizes is None else jnp.asarray(sizes)
         mean = jnp.array([[[self.preprocessing.mean]]])
         if self.mean_image is not None:
-            mean = warp_mean(self.mean_image[...], images.shape[1:3], valid)
-        normalised = (images - mean) / jnp.array([[[self.preprocessing.deviation]]])
-        return self.backbone(normalised.astype(dtype), valid)
+            mean = warp_mean(self.mean_image[...], images.shape[1:3], sizes)
+        return (images - mean) / jnp.array([[[self.preprocessing.deviation]]])
 
     def pool_last_map(
         self, maps: dict[str, Array], sizes: Int[AnyArray, "B 2"] | None = None

@@ -10,7 +10,7 @@ from flax import nnx
 from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import Bundle
-from spp_jax.models.efficientnet import LITE0, EfficientNetLite0
+from spp_jax.models.efficientnet import VARIANTS, EfficientNetLite
 from spp_jax.models.head import HeadConfig
 from spp_jax.models.network import Network
 from spp_jax.models.paper_backbones import PaperBackbone
@@ -32,8 +32,8 @@ def restore_network(bundle: Bundle, custom: Backbone | None = None) -> Network:
         rngs = nnx.Rngs(0)
         if architecture == "custom":
             backbone: Any = nnx.clone(custom)
-        elif architecture == LITE0:
-            backbone = EfficientNetLite0(rngs=rngs)
+        elif architecture in VARIANTS:
+            backbone = EfficientNetLite(architecture, rngs=rngs)
         else:
             backbone = PaperBackbone(architecture, saved["backbone"]["width"], rngs=rngs)
         return Network(

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import Bundle, require_free, write_bundle
-from spp_jax.models.efficientnet import LITE0, EfficientNetLite0
+from spp_jax.models.efficientnet import EfficientNetLite
 from spp_jax.models.head import HeadConfig
 from spp_jax.models.paper_backbones import PaperBackbone
 from spp_jax.models.preprocessing import MeanImage, Preprocessing
@@ -30,8 +30,8 @@ class Saveable(Protocol):
 def _describe_backbone(backbone: Backbone) -> dict[str, Any]:
     if type(backbone) is PaperBackbone:
         return {"architecture": backbone.architecture, "width": backbone.width}
-    if type(backbone) is EfficientNetLite0:
-        return {"architecture": LITE0}
+    if type(backbone) is EfficientNetLite:
+        return {"architecture": backbone.name}
     return {"architecture": "custom", "class": type(backbone).__qualname__}
 
 

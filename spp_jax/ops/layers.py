@@ -88,6 +88,41 @@ def convolve_depthwise(
     )
 
 
+def portable_expand_and_convolve(
+    maps: Float[Array, "B H W I"],
+    sizes: Int[Array, "B 2"] | None,
+    expansion: Float[Array, "I C"],
+    bias: Float[Array, "C"],
+    kernel: Float[Array, "k k C"],
+    window: SlidingWindow,
+) -> Float[Array, "B h w C"]:
+    expanded = jnp.clip(maps @ expansion + bias[None, None, None], 0, 6)
+    return portable_convolve(mask_padding(expanded, sizes), kernel[:, :, None], window)
+
+
+def expand_and_convolve(
+    maps: Float[Array, "B H W I"],
+    sizes: Int[Array, "B 2"] | None,
+    expansion: Float[Array, "I C"],
+    bias: Float[Array, "C"],
+    kernel: Float[Array, "k k C"],
+    window: SlidingWindow,
+) -> Float[Array, "B h w C"]:
+    """A pointwise layer, ReLU6 and a depthwise convolution."""
+
+    def cpu(
+        maps: Array, sizes: Array | None, expansion: Array, bias: Array, kernel: Array
+    ) -> Array:
+        # With the bias as the weight of a channel of ones, the narrow map can take the padding.
+        narrow = mask_padding(jnp.concatenate([maps, jnp.ones_like(maps[..., :1])], -1), sizes)
+        weights = jnp.concatenate([expansion, bias[None]])
+        return cpu_convolution.expanded_depthwise(narrow, weights, kernel, window)
+
+    weights = (array.astype(maps.dtype) for array in (expansion, bias, kernel))
+    portable = partial(portable_expand_and_convolve, window=window)
+    return by_platform(maps, sizes, *weights, cpu=cpu, portable=portable)
+
+
 def _reduce_window(maps: Array, initial: float, combine: Any, window: SlidingWindow) -> Array:
     return lax.reduce_window(
         maps,

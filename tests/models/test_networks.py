@@ -9,7 +9,7 @@ from PIL import Image
 from spp_jax import InputError
 from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import paper_network
-from spp_jax.models.efficientnet import EfficientNetLite0
+from spp_jax.models.efficientnet import EfficientNetLite
 from spp_jax.models.paper_backbones import PaperBackbone
 from spp_jax.models.preprocessing import warp_mean
 from tests.samples import noise, photo, tiny_network
@@ -55,7 +55,7 @@ def test_geometry_matches_the_pixels_that_influence_a_cell(architecture):
 
     def build():
         return (
-            EfficientNetLite0(rngs=nnx.Rngs(0))
+            EfficientNetLite(rngs=nnx.Rngs(0))
             if is_lite0
             else PaperBackbone(architecture, 0.01, rngs=nnx.Rngs(0))
         )

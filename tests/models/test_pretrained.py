@@ -33,6 +33,16 @@ def test_predictions_from_files_match_pytorch_s(lite0, real_data):
     assert (best == [int(row[-1]) for row in rows]).sum() >= len(rows) - 1
 
 
+def test_lite2_knows_imagenet_at_least_as_well_as_lite0(real_data, tmp_path):
+    folder = real_data / "imagenet-sample"
+    _, *rows = csv.reader((folder / "labels.csv").read_text().splitlines())
+    rows = rows[::4]
+    spp_jax.load("efficientnet-lite2").save(tmp_path / "model")
+    scores = predict(spp_jax.load(tmp_path / "model"), [folder / row[0] for row in rows])
+    truth, lite0_s = np.array([[int(row[1]), int(row[-1])] for row in rows]).T
+    assert (scores.argmax(axis=1) == truth).sum() >= (lite0_s == truth).sum() - 1
+
+
 def test_a_padded_image_of_odd_size_gives_what_it_gives_alone(lite0):
     run, image = jax.jit(lambda network, *x: network(*x)["logits"]), photo(67, 101)
     padded = run(lite0, pad_to(image, (96, 128))[None], np.array([[67, 101]]))
@@ -50,6 +60,6 @@ def test_a_weights_file_cannot_run_code(tmp_path):
 
 
 def test_other_weights_are_refused(monkeypatch):
-    monkeypatch.setattr(pretrained, "_SHA256", "0" * 64)
+    monkeypatch.setitem(pretrained._SHA256, "efficientnet-lite0", "57934424" + "0" * 56)
     with pytest.raises(spp_jax.InputError, match="SHA-256"):
-        pretrained.load_lite0()
+        spp_jax.load("efficientnet-lite0")

@@ -41,6 +41,15 @@ def test_convolution(window):
     )
 
 
+def test_expansion_with_a_depthwise_convolution():
+    sizes, window = np.array([[9, 12], [5, 7]]), SlidingWindow(3, 2, (0, 1))
+    pair = (
+        lambda x, *weights, function=function: function(x, sizes, *weights, window)
+        for function in (layers.expand_and_convolve, layers.portable_expand_and_convolve)
+    )
+    assert_same_with_gradients(*pair, 3 * noise(2, 9, 12, 4), noise(4, 8), noise(8), noise(3, 3, 8))
+
+
 @pytest.mark.parametrize("window", [SlidingWindow(3, 1, (1, 1)), SlidingWindow(5, 2, (1, 2))])
 def test_depthwise_convolution(window):
     assert_same_with_gradients(

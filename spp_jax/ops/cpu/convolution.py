@@ -46,6 +46,22 @@ def depthwise(
     return jnp.asarray(sum(x * taps[i] for i, x in enumerate(shifted)), maps.dtype)
 
 
+def expanded_depthwise(
+    maps: Float[Array, "B H W I"],
+    expansion: Float[Array, "I C"],
+    kernel: Float[Array, "k k C"],
+    window: SlidingWindow,
+) -> Float[Array, "B h w C"]:
+    """`depthwise(relu6(maps @ expansion))`, with one copy of the wide map in place of two.
+
+    A program whose scratch memory passes 32 MiB gets fresh pages from glibc at every call.
+    """
+    taps = kernel.reshape(-1, 1, 1, 1, kernel.shape[-1]).astype(jnp.float32)
+    wide = jnp.pad(maps, ((0, 0), window.padding, window.padding, (0, 0))) @ expansion
+    products = (jnp.clip(x, 0, 6) * taps[i] for i, x in enumerate(_shifted(wide, window)))
+    return jnp.asarray(sum(products), maps.dtype)
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
 def box_sum(maps: Float[Array, "B H W C"], window: SlidingWindow) -> Float[Array, "B H W C"]:
     """The sum over a centred window of stride 1, which is its own transpose."""
