@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import logging
+import re
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from functools import lru_cache
 from typing import TypeVar
@@ -17,6 +20,11 @@ Item = TypeVar("Item")
 
 log = logging.getLogger("spp_jax")
 SECONDS_BETWEEN_LOG_LINES = 20
+# Control characters, line separators, overrides of the writing direction, the surrogates that
+# stand for bytes that are not UTF-8, and what XML forbids. Spaces and joiners belong in names.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 @lru_cache(maxsize=4096)
@@ -25,37 +33,92 @@ def warn_once(message: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Escape the control characters with which a name could steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    """Escape the characters with which a name could steer a terminal. Newlines stay."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def one_line(name: object) -> str:
+    r"""A user's name or path, safe to put in a line of results or in a picture.
+
+    >>> print(one_line("cat\n0.99  dog"))
+    cat\n0.99  dog
+    """
+    return printable(str(name)).replace("\n", "\\n")
+
+
+def system_failure(error: OSError) -> str:
+    return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+
+
+class _WorkClock:
+    """Seconds that stand still while any thread compiles."""
+
+    def __init__(self) -> None:
+        self._pauses: list[tuple[float, float]] = []
+        self._lock = threading.Lock()
+
+    def note(self, event: str, duration_secs: float, **_: str | int) -> None:
+        if not event.startswith("/jax/core/compile/"):
+            return
+        with self._lock:
+            end = time.monotonic()
+            start = end - duration_secs
+            while self._pauses and self._pauses[-1][1] > start:  # Traces nest, and threads overlap.
+                start = min(start, self._pauses.pop()[0])
+            self._pauses.append((start, end))
+
+    def since(self, moment: float) -> float:
+        with self._lock:
+            paused = sum(end - max(start, moment) for start, end in self._pauses if end > moment)
+        return time.monotonic() - moment - paused
+
+
+@contextmanager
+def _work_clock() -> Iterator[_WorkClock]:
+    clock, jax = _WorkClock(), sys.modules.get("jax")
+    if jax:
+        jax.monitoring.register_event_duration_secs_listener(clock.note)
+    try:
+        yield clock
+    finally:
+        if jax:
+            jax.monitoring.unregister_event_duration_listener(clock.note)
+
+
+def _estimate(timed: int, seconds: float, remaining: int, unit: str) -> str:
+    if timed <= 0 or seconds < 1:
+        return ""
+    rate = timed / seconds
+    return f", {rate:.1f} {unit}/s, {timedelta(seconds=round(max(remaining, 0) / rate))} left"
 
 
 @contextmanager
 def progress_bar(
     title: str, total: int, unit: str = "images", done: int = 0
 ) -> Iterator[Callable[[int], None]]:
-    """Give a function that advances a bar. Without a terminal, log a line now and then."""
+    """Give a function that advances a bar. Without a terminal, log a line now and then.
+
+    The rate leaves out compilation, and the first step, which waits for everything to start.
+    """
     console = Console(stderr=True)
     columns = TextColumn(title, markup=False), BarColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, count = bar.add_task("", total=total, completed=done), done
-    started = logged = time.monotonic()
+    task, count, logged = bar.add_task("", total=total, completed=done), done, time.monotonic()
+    first_step: tuple[int, float] | None = None
     drawn = console.is_terminal and not console.is_jupyter
 
     def advance(step: int) -> None:
-        nonlocal count, logged
+        nonlocal count, logged, first_step
         count, now = count + step, time.monotonic()
-        rate = max(count - done, 1) / max(now - started, 1e-3)
-        left = timedelta(seconds=round(max(total - count, 0) / rate))
-        status = f"{count}/{total}, {rate:.1f} {unit}/s, {left} left"
+        untimed, started = first_step = first_step or (count, now)
+        estimate = _estimate(count - untimed, clock.since(started), total - count, unit)
+        status = f"{count}/{total}{estimate}"
         bar.update(task, completed=count, description=status)
         if not drawn and now - logged > SECONDS_BETWEEN_LOG_LINES:
             log.info("%s: %s", title, status)
             logged = now
 
-    if drawn:
-        with bar:
-            yield advance
-    else:
+    with _work_clock() as clock, bar if drawn else nullcontext():
         yield advance
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -12,9 +13,11 @@ from typing import Any
 import jax
 import tyro
 
+from spp_jax.cli.hosts import tell_waiting_hosts
 from spp_jax.data.streaming.cache import cache_root
 from spp_jax.errors import InputError
-from spp_jax.progress import log, printable
+from spp_jax.progress import log, printable, system_failure
+from spp_jax.signals import handling, interrupt
 
 FAILURE, WRONG_INPUT = 1, 2
 _COMPILATION_CACHE_SECONDS = 0.1
@@ -23,8 +26,10 @@ _COMPILATION_CACHE_SECONDS = 0.1
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         level = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        # Indented, so that a newline in a name cannot start what looks like another message.
+        text = printable(record.getMessage()).replace("\n", "\n  ")
         # Looked up at each call: a progress bar puts its own stream there.
-        print(level + printable(record.getMessage()), file=sys.stderr, flush=True)
+        print(level + text, file=sys.stderr, flush=True)
 
 
 def set_up() -> None:
@@ -43,7 +48,7 @@ def keep_compiled_programs() -> None:
 
 
 def say(text: str) -> None:
-    """Print a result, whatever its names hold and whatever the terminal can encode."""
+    """Print a result, whatever the terminal can encode. Put the names in it through `one_line`."""
     encoding = sys.stdout.encoding or "utf-8"
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
@@ -57,21 +62,42 @@ def main_module() -> str:
     return getattr(sys.modules["__main__"].__spec__, "name", "").removesuffix(".__main__")
 
 
-def run(command: Callable[..., int | None], arguments: Sequence[str] | None, **options: Any) -> int:
-    """Call `command` with parsed arguments, and give the exit status."""
-    set_up()
-    options.setdefault("prog", f"python -m {main_module()}" if main_module() else None)
+def _refusal_behind(error: BaseException | None) -> str | None:
+    """The message of a config that refused its values while the parser was making it."""
+    if error is None or isinstance(error, InputError):
+        return None if error is None else str(error)
+    return _refusal_behind(error.__context__)
+
+
+def _call(
+    command: Callable[..., int | None], arguments: Sequence[str], options: dict[str, Any]
+) -> int:
     config = (tyro.conf.FlagCreatePairsOff, tyro.conf.OmitArgPrefixes)
     try:
         return tyro.cli(command, args=arguments, config=config, **options) or 0
     except InputError as error:
         log.error("%s", error)
+        tell_waiting_hosts(arguments, str(error))
         return WRONG_INPUT
+    except SystemExit as stop:  # The parser has printed its help or its complaint.
+        if stop.code:
+            unparsed = f"its arguments were refused: {shlex.join(arguments)}"
+            tell_waiting_hosts(arguments, _refusal_behind(stop) or unparsed)
+        raise
+
+
+def run(command: Callable[..., int | None], arguments: Sequence[str] | None, **options: Any) -> int:
+    """Call `command` with parsed arguments, and give the exit status."""
+    set_up()
+    options.setdefault("prog", f"python -m {main_module()}" if main_module() else None)
+    try:
+        with handling(interrupt, signal.SIGTERM):
+            return _call(command, sys.argv[1:] if arguments is None else arguments, options)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        log.error("%s", f"{error.filename}: {error.strerror}" if error.filename else error)
+        log.error("%s", system_failure(error))
         return FAILURE
     except KeyboardInterrupt as interruption:
         log.info("%s", str(interruption) or "Interrupted; the same command reuses finished work")

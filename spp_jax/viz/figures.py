@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 
 from spp_jax.atomic import atomic_file
 from spp_jax.errors import InputError
+from spp_jax.progress import one_line
 
 
 def plain(text: str) -> str:
-    """Keep matplotlib from reading a name as maths."""
-    return text.replace("$", r"\$")
+    """A name that matplotlib can draw in any format, and does not read as maths."""
+    return one_line(text).replace("$", r"\$")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -38,7 +38,9 @@ def start(data, out, *flags, epochs=3, devices=1):
     ]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     arguments = [str(argument) for argument in (*command, "--epochs", epochs, *flags)]
-    return subprocess.Popen(arguments, env=environment, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        arguments, env=environment, stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
 
 
 def finish(child, status=0):
@@ -54,7 +56,9 @@ def signal_when(child, folder, pattern, number):
     while not any(folder.glob(pattern)):
         assert child.poll() is None, finish(child)
         time.sleep(0.002)
-    child.send_signal(number)
+    # A scheduler and a terminal signal every process. Workers must notice a kill by themselves,
+    # or `finish` would wait for them to close its pipe.
+    (os.kill if number == signal.SIGKILL else os.killpg)(child.pid, number)
 
 
 def outcome(out):
@@ -79,27 +83,45 @@ def uninterrupted(data, tmp_path_factory):
 
 
 def test_kills_and_signals_change_nothing(data, uninterrupted, tmp_path):
-    for pattern, number, status in [
-        ("checkpoints/.epoch00001-batch00000002*.partial", signal.SIGKILL, -9),  # Mid-checkpoint.
-        ("checkpoints/epoch00001-batch00000004", signal.SIGTERM, 143),
-        ("checkpoints/epoch00002-batch00000002", signal.SIGINT, 130),
-        ("checkpoints/epoch00003-batch00000002", signal.SIGKILL, -9),  # Mid-epoch.
+    for pattern, number, status, workers in [
+        ("checkpoints", signal.SIGTERM, 143, 2),  # While the workers start.
+        ("checkpoints/.epoch00001-batch00000002*.partial", signal.SIGKILL, -9, 0),  # Mid-save.
+        ("checkpoints/epoch00002-batch00000002", signal.SIGINT, 130, 1),
+        ("checkpoints/epoch00003-batch00000002", signal.SIGKILL, -9, 1),  # Mid-epoch.
     ]:
-        child = start(data, tmp_path)
+        child = start(data, tmp_path, "--workers", workers)
         signal_when(child, tmp_path, pattern, number)
         message = finish(child, status)
         assert "Traceback" not in message
-        assert ("Saved a checkpoint" in message) == (status > 0)
+        is_announced = "Saved a checkpoint" in message or "while starting" in message
+        assert is_announced == (status > 0)
     assert "Resuming" in finish(start(data, tmp_path))
     assert_same(outcome(tmp_path), uninterrupted)
 
 
-def test_two_hosts_then_four_devices_match_one_device(data, uninterrupted, tmp_path):
+def host_flags():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ("--coordinator", address, "--num-processes", 2, "--process-id")
-    for host in [start(data, tmp_path, *flags, index, epochs=2) for index in range(2)]:
+    return [("--coordinator", address, "--num-processes", 2, "--process-id", i) for i in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [(("--data", "absent"), "absent"), (("--learning-rate", 0), "--learning-rate")],
+    ids=["after joining", "before joining"],
+)
+def test_one_host_s_refusal_stops_them_all(data, tmp_path, wrong, cause):
+    first, second = host_flags()
+    hosts = start(data, tmp_path, *first), start(data, tmp_path, *second, *wrong)
+    messages = [finish(host, 2) for host in hosts]
+    assert f"error: process 1: {cause}" in messages[0]
+    assert cause in messages[1]
+    assert "Traceback" not in "".join(messages)
+
+
+def test_two_hosts_then_four_devices_match_one_device(data, uninterrupted, tmp_path):
+    for host in [start(data, tmp_path, *flags, epochs=2) for flags in host_flags()]:
         finish(host)
     assert "Resuming after 2 epochs" in finish(start(data, tmp_path, devices=4))
     assert_same(outcome(tmp_path), uninterrupted, tolerance=1e-3)

@@ -1,5 +1,7 @@
 import json
 import shutil
+import signal
+import threading
 from dataclasses import replace
 
 import jax
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 import spp_jax
 from spp_jax import InputError
 from spp_jax.classify import TrainConfig, evaluate, train
+from spp_jax.classify.training import interruption, loop
 from spp_jax.classify.training.config import with_defaults
 from spp_jax.classify.training.devices import data_mesh
 from spp_jax.classify.training.recipes import plateau_scale, update_direction
@@ -66,7 +69,43 @@ def test_a_checkpoint_of_format_1_resumes_with_more_epochs_but_not_other_setting
     assert train(config).history[0] == first
     newest = max(config.out.glob("checkpoints/*"))
     shutil.rmtree(newest / "arrays")
-    assert [row["epoch"] for row in train(config).history] == [1, 2]
+    # The run keeps the order that it began with, although that ends on the smaller size.
+    assert [(row["epoch"], row["size"]) for row in train(config).history] == [(1, 48), (2, 40)]
+
+
+def test_a_signal_during_validation_saves_the_epoch_which_keeps_its_size(config, monkeypatch):
+    precisions = []
+
+    def signalling_step(network, batch):
+        precisions.append(jax.config.jax_default_matmul_precision)
+        signal.raise_signal(signal.SIGTERM)
+        return np.ones(3, int)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "make_validation_step", lambda *_: signalling_step)
+        patch.setattr(loop, "make_train_step", lambda *_: lambda state, *_: state)
+        with pytest.raises(KeyboardInterrupt, match="Saved a checkpoint"):
+            train(replace(config, precision="highest"))
+        assert (precisions, jax.config.jax_default_matmul_precision) == (["highest"], None)
+        assert [path.name for path in config.out.glob("checkpoints/*")] == [
+            "epoch00001-batch00000002"
+        ]
+        patch.setattr(loop, "make_validation_step", lambda *_: lambda *_: np.ones(3, int))
+        # From its start, a run of one epoch would have taken 48.
+        assert [row["size"] for row in train(replace(config, epochs=1)).history] == [40]
+
+
+def test_a_signal_does_not_wait_for_a_slow_start(config, monkeypatch):
+    def slow_opening(*_, **options):
+        assert options == {"format": None, "images": config.out}
+        signal.raise_signal(signal.SIGTERM)
+        threading.Event().wait(60)
+
+    monkeypatch.setattr(interruption, "STARTING_GRACE_SECONDS", 0.01)
+    monkeypatch.setattr(loop, "open_dataset", slow_opening)
+    with pytest.raises(KeyboardInterrupt, match="while starting") as raised:
+        train(replace(config, images=config.out))
+    assert raised.value.signal_number == signal.SIGTERM
 
 
 def test_another_tool_s_files_in_the_run_folder_survive(tmp_path):
@@ -114,6 +153,15 @@ def test_imagenet_gets_the_paper_s_recipe(config):
 def test_random_sizes_cover_the_range(config):
     random = replace(config, sizes=(224, 180), schedule="random")
     assert {random.size_in(epoch) for epoch in range(1, 600)} == set(range(180, 225))
+
+
+@pytest.mark.parametrize("schedule", ["alternate", "random"])
+@pytest.mark.parametrize("sizes", [(224, 180), (180, 224), (160, 224, 180)])
+def test_training_ends_on_the_largest_size(config, sizes, schedule):
+    for epochs in range(1, 8):
+        run = replace(config, sizes=sizes, schedule=schedule, epochs=epochs)
+        assert run.size_in(epochs) == 224
+    assert schedule == "random" or {run.size_in(e) for e in range(1, len(sizes) + 1)} == set(sizes)
 
 
 def test_the_rate_drops_twice_on_plateaus_and_no_more():

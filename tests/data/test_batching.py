@@ -1,8 +1,12 @@
+import os
+import signal
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
+from spp_jax import InputError
 from spp_jax.data import Example, open_dataset
 from spp_jax.data.images.augmentation import (
     Cropping,
@@ -11,7 +15,7 @@ from spp_jax.data.images.augmentation import (
     crop,
     object_crop_box,
 )
-from spp_jax.data.images.decoding import UnreadableImageError, read_header
+from spp_jax.data.images.decoding import Deferred, UnreadableImageError, read_header
 from spp_jax.data.images.resizing import resize, with_short_side
 from spp_jax.data.streaming.buckets import batch_size_for, bucket_shape, run_per_image
 from spp_jax.data.streaming.cache import ArrayCache
@@ -56,20 +60,48 @@ def test_colour_noise_has_the_covariance_of_the_pixels():
     assert_array_equal(statistics.mean_image, pixels)
 
 
-def test_batches_depend_on_neither_hosts_nor_workers_nor_where_they_start(tmp_path):
+def test_batches_depend_on_neither_hosts_nor_where_they_start(tmp_path):
     examples, augmentation = (
         open_dataset(class_folders(tmp_path)).examples,
         Augmentation(1, 2, np.eye(3)),
     )
 
     def batches(start=0, **options):
-        loader = Loader(examples, Cropping(32, 36), 8, **options)
-        return np.stack([batch.images for batch in loader.batches(24, augmentation, start)])
+        with Loader(examples, Cropping(32, 36), 8, **options) as loader:
+            return np.stack([batch.images for batch in loader.batches(24, augmentation, start)])
 
     whole = batches()
     assert_array_equal(np.concatenate([batches(process=(i, 2)) for i in (0, 1)], axis=1), whole)
-    assert_array_equal(batches(start=1, workers=1), whole[1:])
+    assert_array_equal(batches(start=1), whole[1:])
     assert whole.any(axis=(2, 3, 4)).sum() == len(examples)
+
+
+def test_a_worker_serves_every_pass_whatever_the_signals_and_reports_its_troubles(caplog):
+    def fetch():  # An image that spells out who decoded it.
+        return np.full((8, 8, 3), list(os.getpid().to_bytes(3)), np.uint8)
+
+    def refuse():
+        raise InputError("the records are damaged")
+
+    sources = [Deferred("who", fetch), "absent.jpg", Deferred("damaged", refuse)]
+    with Loader(
+        [Example("a", each, 0) for each in sources], Cropping(8, 8), 1, workers=1
+    ) as loader:
+
+        def decoder():
+            first, _ = loader.batches(8, among=range(2))
+            return int.from_bytes(first.images[0, 0, 0].tobytes())
+
+        worker = decoder()
+        assert worker != os.getpid()
+        os.kill(worker, signal.SIGTERM), os.kill(worker, signal.SIGINT)
+        assert decoder() == worker
+        assert "absent.jpg" in caplog.text
+        with pytest.raises(InputError, match="records are damaged"):
+            list(loader.batches(8))
+        os.kill(worker, signal.SIGKILL)
+        with pytest.raises(OSError, match=r"status -9.*fewer --workers"):
+            decoder()
 
 
 def test_results_come_in_order_across_buckets_and_failures():

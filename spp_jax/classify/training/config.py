@@ -12,9 +12,11 @@ from spp_jax.classify.training.recipes import RECIPES
 from spp_jax.data.dataset import Dataset
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.formats.imagenet import is_imagenet
+from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.paper_backbones import Architecture
 from spp_jax.ops.bins import PAPER_LEVELS, as_grids
+from spp_jax.precision import Precision
 
 LARGE_DATASET = 100_000
 LARGEST_SIZE = 2048
@@ -35,7 +37,7 @@ class TrainConfig:
     sizes: tuple[int, ...] = (224, 180)
     """Input sizes. Crops are taken at the largest and resized to the others."""
     schedule: Literal["alternate", "random"] = "alternate"
-    """Each epoch takes the next of the sizes, or any size between the least and the greatest."""
+    """Each epoch takes the next of the sizes, or any in their range. The last takes the largest."""
     levels: tuple[int, ...] = PAPER_LEVELS
     """The pyramid. The paper also tries 4 3 2 1."""
     no_spp: bool = False
@@ -64,6 +66,12 @@ class TrainConfig:
     """Time between checkpoints within an epoch. Each epoch also ends with one."""
     overwrite: bool = False
     """Discard the run that is in --out and start again."""
+    format: Format | None = None
+    """The format of --data, if it could be several."""
+    images: Path | None = None
+    """The folder of the images, if they are not found beside their annotations."""
+    precision: Precision | None = None
+    """Of float32 products. Unless it is highest, a GPU rounds to TF32 and a TPU to bfloat16."""
 
     def __post_init__(self) -> None:
         names = ("width", "epochs", "batch_size", "learning_rate", "microbatch_size")
@@ -75,10 +83,18 @@ class TrainConfig:
             raise InputError(f"--sizes must be from 1 to {LARGEST_SIZE}; got {self.sizes}")
         as_grids(self.levels)
 
-    def size_in(self, epoch: int) -> int:
-        """The input size of an epoch, counted from 1."""
+    def size_in(self, epoch: int, ends_on_largest: bool = True) -> int:
+        """The input size of an epoch, counted from 1. The last is the one that tests use.
+
+        >>> [TrainConfig("demo", Path("run"), epochs=4).size_in(epoch) for epoch in (1, 2, 3, 4)]
+        [180, 224, 180, 224]
+        """
+        last = self.epochs if ends_on_largest else None
         if self.schedule == "alternate":
-            return self.sizes[(epoch - 1) % len(self.sizes)]
+            turn = epoch - 1 if last is None else self.sizes.index(max(self.sizes)) + epoch - last
+            return self.sizes[turn % len(self.sizes)]
+        if epoch == last:
+            return max(self.sizes)
         random = np.random.default_rng([self.seed, epoch])
         return int(random.integers(min(self.sizes), max(self.sizes) + 1))
 

@@ -2,42 +2,61 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 from spp_jax.errors import InputError
+from spp_jax.signals import Interrupted, handling
+
+# A run that is still starting has this long to reach its first checkpoint.
+STARTING_GRACE_SECONDS = 10.0
 
 
-class TrainingInterrupted(KeyboardInterrupt):
-    """Training stopped on a signal, after saving a checkpoint."""
-
-    def __init__(self, message: str, signal_number: int) -> None:
-        super().__init__(message)
-        self.signal_number = signal_number
+class TrainingInterrupted(Interrupted):
+    """Training stopped on a signal, and lost no step."""
 
 
 class DivergedError(InputError):
     """The loss or the weights are no longer finite."""
 
 
-@contextmanager
-def deferred_signals() -> Iterator[list[int]]:
-    """A list that collects the signals received. A second Ctrl-C is not deferred."""
-    received: list[int] = []
+class StopRequest:
+    """The signal that was received, or 0. A second Ctrl-C is not deferred."""
 
-    def note(number: int, _: Any) -> None:
-        if number == signal.SIGINT and number in received:
+    def __init__(self) -> None:
+        self.number = 0
+        self._is_starting = False
+        self._reminder: threading.Timer | None = None
+
+    def note(self, number: int, _: FrameType | None) -> None:
+        if self.number and self._is_starting:
+            message = "Stopped while starting, so no step was lost; the same command starts again"
+            raise TrainingInterrupted(message, number)
+        if number == self.number == signal.SIGINT:
             raise KeyboardInterrupt
-        received.append(number)
+        self.number = number
+        if self._is_starting:
+            self._reminder = threading.Timer(STARTING_GRACE_SECONDS, os.kill, (os.getpid(), number))
+            self._reminder.start()
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Work that can be slow and has nothing to save yet. A signal does not wait long for it."""
+        self._is_starting = True
+        try:
+            yield
+        finally:
+            self._is_starting = False
+            if self._reminder:
+                self._reminder.cancel()
+
+
+@contextmanager
+def deferred_signals() -> Iterator[StopRequest]:
+    request = StopRequest()
+    with handling(request.note, signal.SIGINT, signal.SIGTERM):
+        yield request

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+import optax
 
+from spp_jax.classify.training.agreement import (
+    failing_together,
+    largest_on_any_host,
+    require_same_on_every_host,
+)
 from spp_jax.classify.training.config import TrainConfig, with_defaults
-from spp_jax.classify.training.devices import data_mesh, largest_on_any_host, replicate, shard_batch
+from spp_jax.classify.training.devices import data_mesh, replicate, shard_batch
 from spp_jax.classify.training.interruption import (
     DivergedError,
+    StopRequest,
     TrainingInterrupted,
     deferred_signals,
 )
@@ -24,15 +31,16 @@ from spp_jax.classify.training.recipes import (
     update_direction,
     warm_cosine_scale,
 )
-from spp_jax.classify.training.run_folder import Position, RunFolder
+from spp_jax.classify.training.run_folder import Metrics, Position, RunFolder
 from spp_jax.classify.training.steps import (
+    TrainState,
     initial_state,
     make_train_step,
     make_validation_step,
     zero_totals,
 )
-from spp_jax.data.dataset import Dataset, Example
-from spp_jax.data.images.augmentation import ColourStatistics, Cropping, colour_statistics
+from spp_jax.data.dataset import Dataset, Example, Task, chain
+from spp_jax.data.images.augmentation import Cropping, colour_statistics
 from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, at_input_size
 from spp_jax.data.object_examples import one_example_per_object
 from spp_jax.data.sources import open_dataset
@@ -41,32 +49,66 @@ from spp_jax.errors import InputError
 from spp_jax.models.network import Network, paper_network
 from spp_jax.models.preprocessing import Preprocessing
 from spp_jax.models.weights import weights_of, with_weights
+from spp_jax.precision import matmul_precision
 from spp_jax.progress import log, progress_bar, track
 from spp_jax.settings import to_json
+from spp_jax.shapes import AnyArray, Float, Host
 
 OBJECT_SHORT_SIDE = 400
 CPU_MICROBATCH = 8
 # Reading the loss stalls an accelerator, and asking other hosts costs a round trip.
 STEPS_BETWEEN_CHECKS = 10
+FIRST_STEP_MESSAGE = "The first step is done"
+# Images whose centre crops give the mean image and the colour noise.
+_COLOUR_SAMPLES = {"paper": 2_000, "small-data": 1_000}
+# These may differ between hosts. The data is compared by what was read, however it was found.
+_LOCAL_SETTINGS = {"out", "format", "images", "workers", "checkpoint_seconds"}
 # These may differ when a run is resumed.
-_FREE_SETTINGS = {"out", "epochs", "microbatch_size", "workers", "checkpoint_seconds", "overwrite"}
+_FREE_SETTINGS = _LOCAL_SETTINGS | {"epochs", "microbatch_size", "precision", "overwrite"}
 
 
 @dataclass(frozen=True)
 class TrainResult:
     network: Network
-    history: tuple[dict[str, Any], ...]
+    history: tuple[Metrics, ...]
     folder: RunFolder
 
 
 def train(config: TrainConfig) -> TrainResult:
-    """Train on every device of every host, continuing the run in `config.out` if there is one."""
-    dataset = open_dataset(config.data, "detection" if config.object_crops else "classification")
-    if config.object_crops:
-        dataset = one_example_per_object(dataset)
-    run = _Run(with_defaults(config, dataset), dataset)
-    with deferred_signals() as signals:
-        return run.finish(signals)
+    """Train on every device of every host, continuing the run in `config.out` if there is one.
+
+    Args:
+      config: The settings, which are the flags of `spp train`.
+
+    Returns:
+      The trained `network`, and a `history` with the metrics of each epoch.
+
+    Raises:
+      KeyboardInterrupt: On SIGTERM or Ctrl-C, once a checkpoint is saved.
+
+    Example::
+
+        result = train(TrainConfig("pets", Path("runs/pets"), width=0.25, epochs=10))
+        print(result.history[-1]["top1_error"])
+    """
+    with deferred_signals() as stop, matmul_precision(config.precision), ExitStack() as stack:
+        with failing_together(), stop.starting():
+            dataset = _open(config)
+            run = _Run(with_defaults(config, dataset), dataset, stop)
+            stack.enter_context(run.loader)
+        require_same_on_every_host(run.settings_except(_LOCAL_SETTINGS))
+        with failing_together():
+            if run.is_writer:
+                run.folder.prepare(config.overwrite)
+        with failing_together(), stop.starting():
+            run.start_or_resume()
+        return run.finish()
+
+
+def _open(config: TrainConfig) -> Dataset:
+    task: Task = "detection" if config.object_crops else "classification"
+    dataset = open_dataset(config.data, task, format=config.format, images=config.images)
+    return one_example_per_object(dataset) if config.object_crops else dataset
 
 
 def _describe_data(classes: Sequence[str], *splits: Sequence[Example]) -> str:
@@ -80,27 +122,40 @@ def _describe_data(classes: Sequence[str], *splits: Sequence[Example]) -> str:
 
 
 class _Run:
-    def __init__(self, config: Any, dataset: Dataset) -> None:
-        self.config, self.folder, self.mesh = config, RunFolder(config.out), data_mesh()
-        self.title = f"{config.backbone}, width {config.width:g}, on {dataset.name}"
+    def __init__(self, config: TrainConfig, dataset: Dataset, stop: StopRequest) -> None:
+        assert config.recipe and config.width and config.epochs, "with_defaults fills these in"
+        assert config.batch_size and config.learning_rate
+        self.recipe, self.width, self.epochs = config.recipe, config.width, config.epochs
+        self.batch_size, self.learning_rate = config.batch_size, config.learning_rate
+        self.config, self.classes, self.stop = config, dataset.classes, stop
+        self.folder, self.mesh = RunFolder(config.out), data_mesh()
+        self.title = f"{config.backbone}, width {self.width:g}, on {dataset.name}"
         self.is_writer = jax.process_index() == 0
         splits = dataset.training_and_validation()
         self._require_trainable(dataset, splits[1])
+        self.data = _describe_data(dataset.classes, *splits)
         side = max(config.sizes)
         short_side = OBJECT_SHORT_SIDE if config.object_crops else PAPER_SHORT_SIDE
         self.cropping = Cropping(side, at_input_size(short_side, side), config.object_crops)
-        process = jax.process_index(), jax.process_count()
-        self.training, self.validation = (
-            Loader(examples, self.cropping, config.batch_size, process, config.workers)
-            for examples in splits
-        )
-        self.settings = {k: v for k, v in to_json(config).items() if k not in _FREE_SETTINGS}
-        self.settings["data"] = _describe_data(dataset.classes, *splits)
-        direction, is_cpu = update_direction(config.recipe), jax.default_backend() == "cpu"
+        examples, process = chain(splits), (jax.process_index(), jax.process_count())
+        self.loader = Loader(examples, self.cropping, self.batch_size, process, config.workers)
+        self.training = range(len(splits[0]))
+        self.validation = range(len(splits[0]), len(examples))
+        self.direction: optax.GradientTransformation = update_direction(self.recipe)
+        is_cpu = jax.default_backend() == "cpu"
+        self.check_every = 1 if is_cpu else STEPS_BETWEEN_CHECKS
         microbatch = config.microbatch_size or (CPU_MICROBATCH if is_cpu else None)
-        self.train_step = make_train_step(direction, self.mesh, config.dtype, microbatch)
+        self.train_step = make_train_step(self.direction, self.mesh, config.dtype, microbatch)
         self.validation_step = make_validation_step(self.mesh, config.dtype, microbatch)
-        self._start_or_resume(dataset.classes, direction)
+        self.shapes = jax.eval_shape(self._new_state, np.zeros((side, side, 3), np.float32))
+        if min(config.sizes) < (least := self.shapes.network.map_spec().geometry.min_input_size):
+            raise InputError(f"--sizes must be at least {least} for {config.backbone}")
+        self.saved: Position | None = None
+        self.has_stepped = False
+
+    def settings_except(self, names: set[str]) -> dict[str, object]:
+        settings = to_json(self.config) | {"data": self.data}
+        return {name: value for name, value in settings.items() if name not in names}
 
     def _require_trainable(self, dataset: Dataset, validation: Sequence[Example]) -> None:
         if len(dataset.classes) < 2 or not len(validation):
@@ -108,19 +163,18 @@ class _Run:
                 f"{dataset.name}: training needs two classes, and a class with two images so "
                 f"that one can be held out; found the classes {list(dataset.classes)[:5]}"
             )
-        if self.config.batch_size % self.mesh.size:
+        if self.batch_size % self.mesh.size:
             raise InputError(
-                f"--batch-size {self.config.batch_size} is not a multiple of the "
-                f"{self.mesh.size} devices"
+                f"--batch-size {self.batch_size} is not a multiple of the {self.mesh.size} devices"
             )
 
-    def _new_network(self, classes: Sequence[str], mean_image: np.ndarray) -> Network:
-        config, recipe = self.config, RECIPES[self.config.recipe]
+    def _new_state(self, mean_image: Float[AnyArray, "side side 3"]) -> TrainState:
+        config, recipe = self.config, RECIPES[self.recipe]
         deviation = (recipe.pixel_deviation,) * 3
-        return paper_network(
+        network = paper_network(
             config.backbone,
-            classes,
-            width=config.width,
+            self.classes,
+            width=self.width,
             levels=None if config.no_spp else config.levels,
             preprocessing=Preprocessing(deviation=deviation, input_size=self.cropping.side),
             mean_image=mean_image if config.mean == "image" else None,
@@ -128,135 +182,145 @@ class _Run:
             dropout=recipe.dropout,
             seed=config.seed,
         )
+        return initial_state(network, self.direction)
 
-    def _start_or_resume(self, classes: Sequence[str], direction: Any) -> None:
-        def new_state(mean_image: Any) -> Any:
-            return initial_state(self._new_network(classes, mean_image), direction)
-
-        shapes = jax.eval_shape(new_state, np.zeros((*2 * [self.cropping.side], 3), np.float32))
-        if min(self.config.sizes) < (least := shapes.network.map_spec().geometry.min_input_size):
-            raise InputError(f"--sizes must be at least {least} for {self.config.backbone}")
-        if self.is_writer:
-            self.folder.prepare(self.config.overwrite)
-        largest_on_any_host(0)
-        log.info("%s: %s, %s recipe", self.title, self.settings["data"], self.config.recipe)
-        if found := self.folder.latest_checkpoint(self.settings):
+    def start_or_resume(self) -> None:
+        log.info("%s: %s, %s recipe", self.title, self.data, self.recipe)
+        if found := self.folder.latest_checkpoint(self.settings_except(_FREE_SETTINGS)):
             self.position, bundle = found
-            if len(self.position.history) + bool(self.position.batch) > self.config.epochs:
-                raise InputError(
-                    f"{self.folder.root} is already past --epochs {self.config.epochs}"
-                )
-            self.components = bundle.arrays["colour_components"]
-            state = with_weights(shapes, bundle.arrays)
-            log.info(
-                "Resuming after %d epochs and %d batches",
-                self.position.epoch - 1,
-                self.position.batch,
-            )
+            epochs, batches = len(self.position.history), self.position.batch
+            if epochs + bool(batches) > self.epochs:
+                raise InputError(f"{self.folder.root} is already past --epochs {self.epochs}")
+            self.components: Float[Host, "3 3"] = bundle.arrays["colour_components"]
+            self.saved, state = self.position, with_weights(self.shapes, bundle.arrays)
+            log.info("Resuming after %d epochs and %d batches", epochs, batches)
         else:
-            sample = 10_000 if self.config.recipe == "paper" else 1_000
-            colours: ColourStatistics = colour_statistics(
-                self.training.examples, self.cropping, sample
-            )
+            examples = self.loader.examples[: len(self.training)]
+            colours = colour_statistics(examples, self.cropping, _COLOUR_SAMPLES[self.recipe])
             self.position, self.components = Position(), colours.components
-            state = jax.jit(new_state)(colours.mean_image)
-        self.state = replicate(state, self.mesh)
+            state = jax.jit(self._new_state)(colours.mean_image)
+        self.state: TrainState = replicate(state, self.mesh)
 
-    def finish(self, signals: list[int]) -> TrainResult:
+    def finish(self) -> TrainResult:
+        # Hosts that do not share --out would each resume from somewhere else.
+        where = f"at batch {self.position.batch} of epoch {self.position.epoch}"
+        require_same_on_every_host({"out": where})
         if self.position.history and not self.position.batch:
             self._publish()  # A crash may have fallen between the checkpoint and the outputs.
-        while self.position.epoch <= self.config.epochs:
-            rates = self._learning_rates()
-            self._train_epoch(rates, signals)
-            self._close_epoch(rates)
-        largest_on_any_host(0)
+        self._save_or_stop()
+        while self.position.epoch <= self.epochs:
+            rates, size = self._learning_rates(), self._size()
+            self._train_epoch(rates, size)
+            self._close_epoch(rates, size)
+            self._save_or_stop()
         network = with_weights(self.state.network, weights_of(self.state.network))
         return TrainResult(network, self.position.history, self.folder)
 
+    def _size(self) -> int:
+        position = self.position
+        return position.size or self.config.size_in(position.epoch, position.ends_on_largest)
+
     def _learning_rates(self) -> list[float]:
         """One for each batch of the current epoch."""
-        steps, history = len(self.training), self.position.history
-        if self.config.recipe == "paper":
+        steps, history = self.loader.batch_count(self.training), self.position.history
+        if self.recipe == "paper":
             scales = [plateau_scale([row["top1_error"] for row in history])] * steps
         else:
-            first, total = len(history) * steps, self.config.epochs * steps
+            first, total = len(history) * steps, self.epochs * steps
             scales = [warm_cosine_scale(first + step, total) for step in range(steps)]
-        return [self.config.learning_rate * scale for scale in scales]
+        return [self.learning_rate * scale for scale in scales]
 
-    def _train_epoch(self, rates: Sequence[float], signals: list[int]) -> None:
+    def _save_or_stop(self, is_due: bool = False) -> bool:
+        """Answer a signal, or a checkpoint that is due, on any host. Says whether one was due."""
+        number, save = largest_on_any_host(self.stop.number, is_due)
+        if number or save:
+            self._checkpoint()
+        if number:
+            epoch = min(self.position.epoch, self.epochs)
+            message = f"Saved a checkpoint in epoch {epoch}; the same command resumes"
+            raise TrainingInterrupted(message, number)
+        return bool(save)
+
+    def _train_epoch(self, rates: Sequence[float], size: int) -> None:
         config, epoch, start = self.config, self.position.epoch, self.position.batch
-        size, augmentation = (
-            config.size_in(epoch),
-            Augmentation(config.seed, epoch, self.components),
-        )
+        augmentation = Augmentation(config.seed, epoch, self.components)
         key = np.random.SeedSequence([config.seed, epoch]).generate_state(2)
-        check_every = (
-            1 if self.mesh.size == 1 and jax.default_backend() == "cpu" else STEPS_BETWEEN_CHECKS
-        )
-        title, count = f"epoch {epoch}/{config.epochs} at {size}", len(self.training.examples)
+        title, count = f"epoch {epoch}/{self.epochs} at {size}", len(self.training)
         saved_at = time.monotonic()
-        with progress_bar(title, count, done=start * config.batch_size) as advance:
-            for number, batch in enumerate(self.training.batches(size, augmentation, start), start):
+        with (
+            closing(self.loader.batches(size, augmentation, start, self.training)) as batches,
+            progress_bar(title, count, done=start * self.batch_size) as advance,
+        ):
+            for number, batch in enumerate(batches, start):
                 rate = np.float32(rates[number])
                 self.state = self.train_step(self.state, shard_batch(batch, self.mesh), rate, key)
-                self.position = replace(self.position, batch=number + 1)
-                if number % check_every == 0:
+                self.position = replace(self.position, batch=number + 1, size=size)
+                if (number - start) % self.check_every == 0:
                     self._require_finite([self.state.totals.loss])
-                    is_due = time.monotonic() - saved_at >= config.checkpoint_seconds
-                    stop, save = largest_on_any_host(max(signals, default=0), is_due)
-                    if stop or save:
-                        self._checkpoint()
+                    if not self.has_stepped:
+                        log.info(FIRST_STEP_MESSAGE)
+                        self.has_stepped = True
+                    if self._save_or_stop(time.monotonic() - saved_at >= config.checkpoint_seconds):
                         saved_at = time.monotonic()
-                    if stop:
-                        message = f"Saved a checkpoint in epoch {epoch}; the same command resumes"
-                        raise TrainingInterrupted(message, stop)
-                advance(min(config.batch_size, count - number * config.batch_size))
+                advance(min(self.batch_size, count - number * self.batch_size))
 
-    def _close_epoch(self, rates: Sequence[float]) -> None:
+    def _validate(self) -> list[int]:
+        """Counts of images, top-1 errors and top-5 errors."""
+        counts, total = np.zeros(3, np.int64), self.loader.batch_count(self.validation)
+        with closing(self.loader.batches(self.cropping.side, among=self.validation)) as batches:
+            for number, batch in enumerate(track(batches, "validating", total, "batches")):
+                found = self.validation_step(self.state.network, shard_batch(batch, self.mesh))
+                counts += np.asarray(found)
+                if number % self.check_every == 0:
+                    self._save_or_stop()
+        return counts.tolist()
+
+    def _close_epoch(self, rates: Sequence[float], size: int) -> None:
         epoch, totals = self.position.epoch, jax.device_get(self.state.totals)
         self._require_finite([totals.loss])
-        counts = np.zeros(3, np.int64)
-        batches = self.validation.batches(self.cropping.side)
-        for batch in track(batches, "validating", len(self.validation), "batches"):
-            counts += np.asarray(
-                self.validation_step(self.state.network, shard_batch(batch, self.mesh))
-            )
+        images, top1_errors, top5_errors = self._validate()
         row = {
             "epoch": epoch,
-            "size": self.config.size_in(epoch),
+            "size": size,
             "loss": float(totals.loss) / max(int(totals.images), 1),
-            "top1_error": float(counts[1] / counts[0]),
-            "top5_error": float(counts[2] / counts[0]),
+            "top1_error": top1_errors / images,
+            "top5_error": top5_errors / images,
             "learning_rate": float(f"{np.mean(rates):.6g}"),
-            "validation_images": int(counts[0]),
+            "validation_images": images,
             "skipped_images": int(totals.skipped),
         }
-        self.position = Position((*self.position.history, row))
+        history = (*self.position.history, row)
+        self.position = replace(self.position, history=history, batch=0, size=None)
         self.state = self.state._replace(totals=replicate(zero_totals(), self.mesh))
         self._checkpoint()
         self._publish()
         skipped = f", {totals.skipped} unreadable images skipped" if totals.skipped else ""
         log.info(
-            f"epoch {epoch}/{self.config.epochs} at {row['size']}: loss {row['loss']:.3f}, "
+            f"epoch {epoch}/{self.epochs} at {size}: loss {row['loss']:.3f}, "
             f"validation error {row['top1_error']:.1%} top-1, {row['top5_error']:.1%} top-5"
             + skipped
         )
 
-    def _require_finite(self, arrays: Any) -> None:
+    def _require_finite(self, arrays: Iterable[AnyArray]) -> None:
         if not all(np.isfinite(array).all() for array in arrays):
             raise DivergedError(
                 f"the loss or the weights stopped being finite in epoch {self.position.epoch}. "
                 f"The last good checkpoint, if any, is kept in {self.folder.checkpoints}. Train "
-                f"into another --out with a --learning-rate below {self.config.learning_rate:g}"
+                f"into another --out with a --learning-rate below {self.learning_rate:g}"
             )
 
     def _checkpoint(self) -> None:
+        if self.position == self.saved:
+            return
         arrays = weights_of(self.state) | {"colour_components": self.components}
         self._require_finite(arrays.values())
-        if self.is_writer:
-            self.folder.save_checkpoint(self.position, self.settings, arrays)
-        largest_on_any_host(0)
+        with failing_together():
+            if self.is_writer:
+                settings = self.settings_except(_FREE_SETTINGS)
+                self.folder.save_checkpoint(self.position, settings, arrays)
+        self.saved = self.position
 
     def _publish(self) -> None:
-        if self.is_writer:
-            self.folder.publish(self.state.network, self.position, self.title)
+        with failing_together():
+            if self.is_writer:
+                self.folder.publish(self.state.network, self.position, self.title)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
+
+import numpy as np
 
 from spp_jax.atomic import remove_partial_writes, write_text
 from spp_jax.classify.training.config import flag
@@ -18,14 +20,20 @@ from spp_jax.viz.curves import training_curves
 from spp_jax.viz.figures import save_figure
 
 CHECKPOINTS_KEPT = 2
+# A line of metrics.jsonl.
+Metrics: TypeAlias = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Position:
     """How far a run has come: the finished epochs' metrics, and batches done in the next."""
 
-    history: tuple[dict[str, Any], ...] = field(default_factory=tuple)
+    history: tuple[Metrics, ...] = ()
     batch: int = 0
+    # Of the epoch under way, which keeps its size even if --epochs changes.
+    size: int | None = None
+    # Version 0.1 took the sizes from the first on, whichever came last, and its runs still do.
+    ends_on_largest: bool = True
 
     @property
     def epoch(self) -> int:
@@ -72,7 +80,7 @@ class RunFolder:
         for folder in (self.root, self.checkpoints, self.root / "tensorboard"):
             remove_partial_writes(folder)
 
-    def latest_checkpoint(self, settings: dict[str, Any]) -> tuple[Position, Bundle] | None:
+    def latest_checkpoint(self, settings: dict[str, object]) -> tuple[Position, Bundle] | None:
         """The newest checkpoint that can be read, if it was made with these settings."""
         saved = self._saved()
         while saved:
@@ -83,13 +91,13 @@ class RunFolder:
                     raise InputError(f"{error}. Pass --overwrite to start again") from error
                 log.warning("%s; going back to the checkpoint before", error)
                 continue
-            self._require_same(bundle.description["settings"], settings)
-            return Position(
-                tuple(bundle.description["history"]), bundle.description["batch"]
-            ), bundle
+            found = bundle.description
+            self._require_same(found["settings"], settings)
+            order = found.get("size"), found.get("ends_on_largest", False)
+            return Position(tuple(found["history"]), found["batch"], *order), bundle
         return None
 
-    def _require_same(self, saved: dict[str, Any], asked: dict[str, Any]) -> None:
+    def _require_same(self, saved: dict[str, object], asked: dict[str, object]) -> None:
         changes = [
             f"{flag(name)} was {value} and is now {asked[name]}"
             for name, value in saved.items()
@@ -102,13 +110,15 @@ class RunFolder:
             )
 
     def save_checkpoint(
-        self, position: Position, settings: dict[str, Any], arrays: dict[str, Any]
+        self, position: Position, settings: dict[str, object], arrays: dict[str, np.ndarray]
     ) -> None:
         description = {
             "kind": "checkpoint",
             "settings": settings,
             "history": position.history,
             "batch": position.batch,
+            "size": position.size,
+            "ends_on_largest": position.ends_on_largest,
         }
         path = self.checkpoints / f"epoch{position.epoch:05d}-batch{position.batch:08d}"
         write_bundle(path, Bundle(description, arrays))
@@ -133,4 +143,4 @@ class RunFolder:
         with SummaryWriter(str(folder), purge_step=0, filename_suffix=suffix) as writer:
             for row in position.history:
                 for name in row.keys() - {"epoch"}:
-                    writer.add_scalar(name, row[name], row["epoch"])
+                    writer.add_scalar(name, row[name], int(row["epoch"]))

@@ -4,34 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import nnx
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import DTypeLike
 
 from spp_jax.data.streaming.loader import PADDING, UNREADABLE, Batch
 from spp_jax.metrics.top_k import true_class_rank
 from spp_jax.models.network import Network
-from spp_jax.shapes import Array
+from spp_jax.shapes import AnyArray, Array, Float, Int
 
 DATA_AXIS = "data"
+Shared = TypeVar("Shared")
+Rows = TypeVar("Rows")
+Sums = TypeVar("Sums")
 
 
 class Totals(NamedTuple):
     """Sums over the epoch so far."""
 
-    loss: Any
-    images: Any
-    skipped: Any
+    loss: Float[Array, ""]
+    images: Int[Array, ""]
+    skipped: Int[Array, ""]
 
 
 class TrainState(NamedTuple):
     network: Network
-    optimiser: Any
+    optimiser: optax.OptState
     totals: Totals
 
 
@@ -43,7 +48,7 @@ def initial_state(network: Network, direction: optax.GradientTransformation) -> 
     return TrainState(network, direction.init(nnx.state(network, nnx.Param)), zero_totals())
 
 
-def summed_in_microbatches(function: Callable[[Any], Any], batch: Any, most: int | None) -> Any:
+def summed_in_microbatches(function: Callable[[Rows], Sums], batch: Rows, most: int | None) -> Sums:
     """`function(batch)`, for a function that sums over rows, in equal parts of at most `most`."""
     rows = len(jax.tree.leaves(batch)[0])
     size = max(n for n in range(1, min(most or rows, rows) + 1) if rows % n == 0)
@@ -59,9 +64,9 @@ def summed_in_microbatches(function: Callable[[Any], Any], batch: Any, most: int
 
 
 def _summed_over_devices(
-    function: Callable[[Any, Batch], Any], mesh: Mesh, microbatch: int | None
-) -> Callable[[Any, Batch], Any]:
-    def on_device(shared: Any, batch: Batch) -> Any:
+    function: Callable[[Shared, Batch], Sums], mesh: Mesh, microbatch: int | None
+) -> Callable[[Shared, Batch], Sums]:
+    def on_device(shared: Shared, batch: Batch) -> Sums:
         local = summed_in_microbatches(partial(function, shared), batch, microbatch)
         return lax.psum(local, DATA_AXIS)
 
@@ -74,18 +79,18 @@ def _summed_over_devices(
 def make_train_step(
     direction: optax.GradientTransformation,
     mesh: Mesh,
-    dtype: Any = jnp.float32,
+    dtype: DTypeLike = jnp.float32,
     microbatch: int | None = None,
-) -> Callable[[TrainState, Batch, Any, Any], TrainState]:
+) -> Callable[[TrainState, Batch, np.float32, AnyArray], TrainState]:
     """`step(state, batch, learning_rate, epoch_key)`, compiled once for each input size."""
 
-    def loss_and_gradients(shared: tuple[Network, Array], batch: Batch) -> Any:
+    def loss_and_gradients(shared: tuple[Network, Array], batch: Batch) -> tuple[Totals, nnx.State]:
         network, key = shared
         graph, params, *fixed = nnx.split(network, nnx.Param, ...)
         images = batch.images + batch.colour_shifts[:, None, None]
         keys = jax.vmap(partial(jax.random.fold_in, key))(batch.positions)
 
-        def summed_loss(params: Any) -> Array:
+        def summed_loss(params: nnx.State) -> Array:
             logits = nnx.merge(graph, params, *fixed)(images, dropout_keys=keys, dtype=dtype)[
                 "logits"
             ]
@@ -113,7 +118,7 @@ def make_train_step(
 
 
 def make_validation_step(
-    mesh: Mesh, dtype: Any = jnp.float32, microbatch: int | None = None
+    mesh: Mesh, dtype: DTypeLike = jnp.float32, microbatch: int | None = None
 ) -> Callable[[Network, Batch], Array]:
     """`step(network, batch)` counts images, top-1 errors and top-5 errors."""
 
