@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 
-from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features
-from spp_jax.errors import InputError
+from spp_jax.classify.image_lists import image_list
+from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features, feature_length
+from spp_jax.data.images.decoding import ImageSource
 from spp_jax.loading import load_network
 from spp_jax.models.efficientnet import LITE0
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction
-from spp_jax.shapes import Float, Host
+from spp_jax.shapes import Float, Host, Int
 
 
-class PyramidFeatures(TransformerMixin, BaseEstimator):
+class PyramidFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Turns paths, uint8 arrays or Pillow images, of any sizes, into rows of unit length.
 
     The arguments are those of `FeatureSpec`. With `cache`, the folds of a search share features.
@@ -34,40 +36,54 @@ class PyramidFeatures(TransformerMixin, BaseEstimator):
         backbone: str | os.PathLike[str] | Network = LITE0,
         *,
         layers: Sequence[str] = (),
-        levels: Sequence[Level] = PAPER_LEVELS,
+        levels: Sequence[Level] | Int[Host, "..."] = PAPER_LEVELS,
         reduction: Reduction = "max",
         view: View = "full",
         scale: int = 224,
         balance_levels: bool = False,
         cache: bool = True,
     ) -> None:
-        self.backbone, self.layers, self.levels, self.reduction = (
-            backbone,
-            layers,
-            levels,
-            reduction,
-        )
-        self.view, self.scale, self.balance_levels, self.cache = view, scale, balance_levels, cache
+        self.backbone, self.layers, self.levels = backbone, layers, levels
+        self.reduction, self.view, self.scale = reduction, view, scale
+        self.balance_levels, self.cache = balance_levels, cache
 
-    def fit(self, X: Any = None, y: Any = None) -> PyramidFeatures:
-        """There is nothing to learn; this loads the network."""
-        is_loaded = isinstance(self.backbone, Network)
-        self.network_ = self.backbone if is_loaded else load_network(self.backbone)
+    def fit(self, X: object = None, y: object = None) -> Self:
+        """There is nothing to learn; this loads the network, and checks the arguments."""
+        backbone = self.backbone
+        network = backbone if isinstance(backbone, Network) else load_network(backbone)
+        feature_length(network, self._spec())
+        self.network_ = network
         return self
 
-    def transform(self, X: Any) -> Float[Host, "N D"]:
-        if isinstance(X, str | os.PathLike):
-            raise InputError(f"X must be a list of images or paths; got the one path {X}")
-        network: Any = self.network_ if hasattr(self, "network_") else self.fit().network_
-        spec = FeatureSpec(
-            (self.layers,) if isinstance(self.layers, str) else tuple(self.layers),
-            as_grids(self.levels) if self.levels != () else (),
+    def transform(self, X: Iterable[ImageSource]) -> Float[Host, "N D"]:
+        """A row for each image of a list, or of a data frame's one column."""
+        is_column = getattr(X, "shape", ())[1:] == (1,)
+        images = image_list(np.asarray(X)[:, 0] if is_column else X, "X")
+        return extract_features(self._network(), images, self._spec(), cache=self.cache)
+
+    def _network(self) -> Network:
+        return self.network_ if hasattr(self, "network_") else self.fit().network_
+
+    def _spec(self) -> FeatureSpec:
+        layers = [self.layers] if isinstance(self.layers, str) else self.layers
+        levels = self.levels.tolist() if isinstance(self.levels, np.ndarray) else self.levels
+        return FeatureSpec(
+            tuple(map(str, layers)),
+            () if levels in ((), []) else as_grids(levels),
             self.reduction,
             self.view,
             int(self.scale),
-            self.balance_levels,
+            bool(self.balance_levels),
         )
-        # A data frame, or an array of paths, may come as one column.
-        is_column = getattr(X, "shape", ())[1:] == (1,)
-        images = list(np.ravel(X) if is_column else X)
-        return extract_features(network, images, spec, cache=self.cache)
+
+    @property
+    def _n_features_out(self) -> int:
+        """What scikit-learn's `get_feature_names_out` counts to."""
+        return feature_length(self._network(), self._spec())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = tags.input_tags.two_d_array = False
+        tags.input_tags.one_d_array = tags.input_tags.string = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.inference import network_probabilities
 from spp_jax.classify.transfer.classifier import Classifier
 from spp_jax.classify.views import Views
@@ -62,8 +63,22 @@ def predict(
 ) -> Float[Host, "N K"]:
     """Class probabilities, averaged over the models and over a network's `views`.
 
-    The views are "crop" (the default), "10-crop", "full", "10-map" or "multi-scale".
+    Args:
+      models: A network or a classifier, or several that have the same classes.
+      images: A list of paths, uint8 arrays or Pillow images, of any sizes.
+      views: For networks: "crop" (the default), "10-crop", "full", "10-map" or "multi-scale".
+
+    Returns:
+      A row for each image, in the order of the model's `classes`. An unreadable image raises
+      `InputError`.
+
+    Example::
+
+        network = spp_jax.load("efficientnet-lite0")
+        (scores,) = predict(network, ["cat.jpg"], "full")
+        print(network.classes[scores.argmax()])
     """
+    images = image_list(images)
     rows = succeeded(predict_each(models, images, views))
     return np.array(rows, np.float32).reshape(len(images), len(_as_list(models)[0].classes))
 
@@ -88,7 +103,22 @@ def evaluate(
     classes: Sequence[str],
     views: Views | None = None,
 ) -> ErrorRates:
-    """Classes are matched by name; the labels of `examples` index `classes`."""
+    """Top-1 and top-5 error. An unreadable image counts as an error.
+
+    Args:
+      models: As in `predict`.
+      examples: Labelled images, such as `dataset.for_evaluation()`.
+      classes: What their labels index. These are matched to the model's classes by name.
+      views: As in `predict`.
+
+    Example::
+
+        dataset = open_dataset("pets")
+        rates = evaluate(spp_jax.load("runs/pets"), dataset.split("val"), dataset.classes, "full")
+        print(rates.top1_error)
+    """
+    if not len(examples):
+        raise InputError("examples is empty")
     labels = _model_labels(_as_list(models)[0].classes, classes)
     images, truths = zip(*((e.image, labels[e.label]) for e in examples), strict=True)
     results = track(predict_each(models, images, views), "evaluating", len(images))

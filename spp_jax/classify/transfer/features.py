@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spp_jax.classify.image_lists import image_list
 from spp_jax.data.images.decoding import (
     ImageSource,
     UnreadableImageError,
@@ -30,7 +32,7 @@ from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.progress import track
-from spp_jax.shapes import Array, Float, Host
+from spp_jax.shapes import Array, Float, Host, Int
 
 View = Literal["full", "crop", "warp"]
 
@@ -63,8 +65,8 @@ def _unit(x: Float[Array, "B D"]) -> Float[Array, "B D"]:
 
 
 def _describe(
-    network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: Any
-) -> Any:
+    network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: None
+) -> list[Float[Array, "B D"]]:
     outputs = network(images, sizes)
 
     def of_layer(spec: FeatureSpec, layer: str) -> Array:
@@ -110,6 +112,15 @@ def _require_usable(network: Network, spec: FeatureSpec) -> None:
         raise InputError("the fc layers of a network without SPP take only squares of its own size")
 
 
+def feature_length(network: Network, spec: FeatureSpec) -> int:
+    """The length of an image's vector, without running the network."""
+    _require_usable(network, spec)
+    image = jax.ShapeDtypeStruct((1, spec.scale, spec.scale, 3), np.uint8)
+    size = jax.ShapeDtypeStruct((1, 2), np.int32)
+    (vectors,) = jax.eval_shape(lambda n, *a: _describe(n, [spec], *a), network, image, size, None)
+    return int(vectors.shape[1])
+
+
 def compute_features(
     network: Network, images: Sequence[ImageSource], specs: Sequence[FeatureSpec]
 ) -> Iterator[list[Float[Host, "D"]] | UnreadableImageError]:
@@ -117,7 +128,7 @@ def compute_features(
     for spec in specs:
         _require_usable(network, spec)
 
-    def inputs(source: ImageSource) -> Any:
+    def inputs(source: ImageSource) -> list[tuple[np.ndarray, None]]:
         return [(_pixels(source, specs[0], network.preprocessing.resample), None)]
 
     for result in run_per_image(compiled(_describe, network, tuple(specs)), inputs, images):
@@ -144,7 +155,7 @@ class StoredFeatures:
 
         return self.cache.fetch(self.keys[index], rebuild)["features"]
 
-    def __getitem__(self, chosen: Any) -> Float[Host, "N D"]:
+    def __getitem__(self, chosen: slice | Int[Host, "N"]) -> Float[Host, "N D"]:
         indices = np.arange(len(self))[chosen]
         rows = np.empty((len(indices), len(self._row(0))), np.float32)
 
@@ -164,13 +175,14 @@ def store_features(
     """
     identity = network_digest(network)
     caches = {spec: ArrayCache.of("features", identity, spec) for spec in specs}
-    keys: list[Any] = [attempt(image_digest, image) for image in images]
-    failures = {i: key for i, key in enumerate(keys) if isinstance(key, UnreadableImageError)}
+    digests = dict(enumerate(attempt(image_digest, image) for image in images))
+    keys = {index: key for index, key in digests.items() if isinstance(key, str)}
+    failures = {i: error for i, error in digests.items() if isinstance(error, UnreadableImageError)}
     for view, scale in dict.fromkeys((spec.view, spec.scale) for spec in specs):
         group = [spec for spec in caches if (spec.view, spec.scale) == (view, scale)]
         missing = [
             index
-            for index, key in enumerate(keys)
+            for index, key in keys.items()
             if index not in failures and not all(key in caches[spec] for spec in group)
         ]
         results = compute_features(network, [images[index] for index in missing], group)
@@ -193,7 +205,19 @@ def extract_features(
     *,
     cache: bool = False,
 ) -> Float[Host, "N D"]:
-    """A float32 row for each image. An unreadable image raises `InputError`."""
+    """A float32 row of unit length for each image. An unreadable image raises `InputError`.
+
+    Args:
+      network: Any network, such as `spp_jax.load("efficientnet-lite0")`.
+      images: A list of paths, uint8 arrays or Pillow images, of any sizes.
+      spec: The layers, the pyramid, the view and the scale.
+      cache: Keep the rows on disk, and reuse those that are there.
+
+    Example::
+
+        rows = extract_features(network, ["cat.jpg", "dog.jpg"], FeatureSpec(levels=(2, 1)))
+    """
+    images = image_list(images)
     if not len(images):
         raise InputError("images is empty")
     if not cache:
