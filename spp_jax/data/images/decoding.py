@@ -10,16 +10,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeAlias, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from pi_heif import register_heif_opener
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from spp_jax.data.files import read_bytes
+from spp_jax.data.images.depth import is_deep_colour, rescaled_colour, to_8_bits
 from spp_jax.data.limits import MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS
 from spp_jax.errors import InputError
 from spp_jax.progress import log, warn_once
-from spp_jax.shapes import Host, UInt8
+
+if TYPE_CHECKING:
+    from spp_jax.shapes import Host, UInt8
+
+# libheif turns a photograph upright itself, and the plug-in then clears the EXIF orientation.
+register_heif_opener()
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ Result = TypeVar("Result")
 ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred | Decoded
 
 # Pillow would also open EPS and others by running outside programs.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
 _ORIENTATION_TAG = 0x0112
 _TO_UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -55,6 +62,7 @@ _TO_UPRIGHT = {
 }
 _START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
 _MOST_MISSING_FRACTION, _MOST_MISSING_PIXELS = 0.02, 1024
+UNREADABLE = "an image is unreadable"
 
 
 class UnreadableImageError(InputError):
@@ -131,7 +139,7 @@ def open_image(source: ImageSource, warn: Callable[[str], None] = warn_once) -> 
         else:
             image = content if isinstance(content, Image.Image) else _from_array(name, content)
         turn = _TO_UPRIGHT.get(_orientation(image))
-        image = _to_rgb(image)
+        image = _to_rgb(image, warn)
         if turn is not None:
             image = image.transpose(turn)
             image.info = {}  # Or reading the result again would turn it twice.
@@ -166,11 +174,12 @@ def _naming_failures(name: str) -> Iterator[None]:
         raise UnreadableImageError(f"{name}: empty, or not an image in a known format") from error
     except FileNotFoundError as error:
         raise UnreadableImageError(f"{name}: no such file or directory") from error
-    except (OSError, ValueError, SyntaxError, EOFError, struct.error) as error:
-        raise UnreadableImageError(f"{name}: cannot be decoded ({error})") from error
+    except (OSError, ValueError, SyntaxError, EOFError, RuntimeError, struct.error) as error:
+        cause = str(error).strip()
+        raise UnreadableImageError(f"{name}: cannot be decoded ({cause})") from error
 
 
-def _open(name: str, file: Path | IO[bytes]) -> Image.Image:
+def _open(name: str, file: Path | IO[bytes]) -> ImageFile.ImageFile:
     image = Image.open(file, formats=_FORMATS)
     if image.width * image.height > MAX_IMAGE_PIXELS:
         image.close()
@@ -179,7 +188,10 @@ def _open(name: str, file: Path | IO[bytes]) -> Image.Image:
 
 
 def _decode(name: str, content: bytes, warn: Callable[[str], None]) -> Image.Image:
-    image = _open(name, io.BytesIO(content))
+    opened = _open(name, io.BytesIO(content))
+    if is_deep_colour(opened):
+        return rescaled_colour(opened, _open(name, io.BytesIO(content)), warn)
+    image: Image.Image = opened
     is_jpeg = image.format in ("JPEG", "MPO")
     try:
         image.load()
@@ -228,12 +240,9 @@ def _from_array(name: str, pixels: np.ndarray) -> Image.Image:
     return Image.fromarray(pixels)
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith(("I", "F")):  # Pillow would clip these at 255, not scale them.
-        values = np.nan_to_num(np.asarray(image, np.float32))
-        tops = {"F": (1, 255, 65535), "I": (255, 65535)}.get(image.mode, (65535,))
-        white = next((top for top in tops if values.max() <= top), values.max())
-        image = Image.fromarray(np.rint(values.clip(0) * (255 / white)).astype(np.uint8))
+def _to_rgb(image: Image.Image, warn: Callable[[str], None]) -> Image.Image:
+    if image.mode.startswith(("I", "F")):
+        image = to_8_bits(np.asarray(image), warn)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
 
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.data.limits import MAX_RESIZED_PIXELS
-from spp_jax.shapes import Host, UInt8
+
+if TYPE_CHECKING:
+    from spp_jax.shapes import Host, UInt8
 
 Size = tuple[int, int]
 # The paper crops 224 pixels from a short side of 256.
