@@ -9,6 +9,7 @@ from spp_jax import classify
 from spp_jax.classify.transfer.classifier import DEFAULT_SCALES, default_spec
 from spp_jax.classify.transfer.features import View, store_features
 from spp_jax.cli.runner import say, say_shard_is_cached
+from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.formats.names import Format
 from spp_jax.data.parallel import shard_of
 from spp_jax.data.sources import open_dataset
@@ -36,7 +37,7 @@ def fit_classifier(
     """Fit linear SVMs to pooled features of your images.
 
     Args:
-      data: A folder of images for each class, tfds:NAME, or demo.
+      data: A folder of images for each class, a CSV of labels, tfds:NAME, or demo.
       out: The folder to save the classifier in.
       backbone: efficientnet-lite0, or a model from spp train.
       split: By default the training split, or everything if there are no splits.
@@ -52,8 +53,9 @@ def fit_classifier(
     """
     require_free(out, overwrite)
     dataset = open_dataset(data, "classification", format=format, images=images)
-    network = load_network(backbone)
     examples = dataset.for_fitting(split)
+    require_classes_to_learn(examples, dataset.classes)
+    network = load_network(backbone)
     spec = changed(default_spec(network), layers=layers, levels=levels, view=view)
     if shard:
         share = [example.image for example in shard_of(examples, shard)]

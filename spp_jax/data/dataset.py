@@ -4,29 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from spp_jax.data.images.decoding import ImageSource
+from spp_jax.data.naming import split_named
+from spp_jax.data.problems import Problem
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
-from spp_jax.shapes import Bool, Float, Host, Int
+
+if TYPE_CHECKING:
+    from spp_jax.shapes import Bool, Float, Host, Int
 
 Task = Literal["classification", "detection"]
 
-_SPLIT_SPELLINGS = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation"),
-    "test": ("test", "testing"),
-    "trainval": ("trainval",),
-}
 HELD_OUT_FRACTION = 0.1
-
-
-def split_named(name: str) -> str | None:
-    """The standard name for a spelling such as `Validation`, or None."""
-    return next((key for key, names in _SPLIT_SPELLINGS.items() if name.lower() in names), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +32,18 @@ class Objects:
     difficult: Bool[Host, "N"]
     # ILSVRC's finer labels, or empty strings.
     subcategories: tuple[str, ...] = ()
-    # COCO's crowd regions, which are difficult too. None if the format has no such thing.
+    # Regions of many objects, which are difficult too. None if the format has no such thing.
     crowd: Bool[Host, "N"] | None = None
+
+    def select(self, indices: Sequence[int]) -> Objects:
+        rows = np.array(indices, int)
+        return Objects(
+            self.boxes[rows],
+            self.labels[rows],
+            self.difficult[rows],
+            tuple(self.subcategories[row] for row in indices) if self.subcategories else (),
+            None if self.crowd is None else self.crowd[rows],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,8 @@ class Example:
     label: int = -1
     objects: Objects | None = None
     coco_id: int | str | None = None
+    # The class that each id stands for in this image's annotation file, and so in its results.
+    category_names: Mapping[int | str, str] | None = field(default=None, repr=False)
 
     @property
     def annotated(self) -> Objects:
@@ -62,11 +68,11 @@ class Example:
 def relabelled(example: Example, own: Sequence[str], classes: Sequence[str]) -> Example:
     """With labels that index `classes` and not `own`. Objects of other classes are dropped."""
     found = example.annotated
-    labels = np.array([classes.index(name) if name in classes else -1 for name in own])[
-        found.labels
-    ]
-    kept = labels >= 0
-    return replace(example, objects=Objects(found.boxes[kept], labels[kept], found.difficult[kept]))
+    new_labels = np.array(
+        [classes.index(name) if name in classes else -1 for name in own], np.int32
+    )
+    objects = replace(found, labels=new_labels[found.labels])
+    return replace(example, objects=objects.select(np.flatnonzero(objects.labels >= 0).tolist()))
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class LazyExamples(Sequence[Example]):
         return map(self.make, range(self.length))
 
 
-def subset(examples: Sequence[Example], indices: Any) -> LazyExamples:
+def subset(examples: Sequence[Example], indices: Sequence[int] | Int[Host, "N"]) -> LazyExamples:
     return LazyExamples(len(indices), lambda i: examples[int(indices[i])])
 
 
@@ -116,16 +122,32 @@ def hold_out(
     return subset(examples, np.flatnonzero(~is_held)), subset(examples, np.flatnonzero(is_held))
 
 
+def _is_labelled(example: Example) -> bool:
+    return example.label >= 0 or (example.objects is not None and len(example.objects.labels) > 0)
+
+
 @dataclass(frozen=True)
 class Dataset:
+    """Examples, with their classes and splits. `open_dataset` makes one from files."""
+
     name: str
     task: Task
     classes: tuple[str, ...]
     examples: Sequence[Example]
     splits: Mapping[str, Sequence[Example]] = field(default_factory=dict)
-    # What was repaired or dropped while reading.
+    # What was repaired, left out or found suspect while reading: a line for each cause.
     problems: tuple[str, ...] = ()
     coco_category_ids: tuple[int | str, ...] = ()
+    format: str = ""
+    # The same problems, with every place where each was met.
+    problem_groups: tuple[Problem, ...] = field(default=(), repr=False)
+
+    @cached_property
+    def _scorable_splits(self) -> list[str]:
+        """Of test and val, those with labels. A benchmark often withholds its test labels."""
+        return [
+            name for name in ("test", "val") if any(map(_is_labelled, self.splits.get(name, ())))
+        ]
 
     def split(self, name: str) -> Sequence[Example]:
         """A named split. "all" is everything; a missing "val" is held out of the training data."""
@@ -146,9 +168,11 @@ class Dataset:
         return examples
 
     def for_fitting(self, split: str | None = None) -> Sequence[Example]:
+        """`split`, or by default the training images."""
         if split is None and self.splits:
             # `trainval` only if that leaves something else to evaluate on.
-            preferred = ("trainval", "train") if "test" in self.splits else ("train", "trainval")
+            has_test = "test" in self._scorable_splits
+            preferred = ("trainval", "train") if has_test else ("train", "trainval")
             split = next((name for name in preferred if name in self.splits), None)
             if split is None and len(self.splits) > 1:
                 known = ", ".join(self.splits)
@@ -159,16 +183,22 @@ class Dataset:
         return self.split(split or "all")
 
     def for_evaluation(self, split: str | None = None) -> Sequence[Example]:
-        split = split or next((name for name in ("test", "val") if name in self.splits), None)
+        """`split`, or by default the first of test and val that has labels, or else everything."""
+        if split is None and self._scorable_splits:
+            split = self._scorable_splits[0]
+            if split == "val" and "test" in self.splits:
+                warn_once(f"the test split of {self.name} has no labels, so val is scored")
         if split is None:
+            labelled = " with labels" if {"test", "val"} & set(self.splits) else ""
             warn_once(
-                f"{self.name} has no test or validation split, so all of it is scored, with any "
-                "images that the model was fitted on. --split val is what spp train holds out"
+                f"{self.name} has no test or validation split{labelled}, so all of it is scored, "
+                "with any images that the model was fitted on. --split val is what spp train "
+                "holds out"
             )
         return self.split(split or "all")
 
     def training_and_validation(self) -> tuple[Sequence[Example], Sequence[Example]]:
         """Never the test split: validation steers training."""
-        if {"train", "val"} <= set(self.splits):
+        if "train" in self.splits and "val" in self._scorable_splits:
             return self.splits["train"], self.splits["val"]
         return hold_out(self.for_fitting())

@@ -11,25 +11,22 @@ from typing import Any
 
 from spp_jax.data.limits import MAX_TEXT_BYTES
 from spp_jax.errors import InputError
+from spp_jax.progress import warn_once
 
-IMAGE_SUFFIXES = frozenset(
-    f".{name}"
-    for name in [
-        "jpg",
-        "jpeg",
-        "jpe",
-        "jfif",
-        "png",
-        "webp",
-        "bmp",
-        "tif",
-        "tiff",
-        "gif",
-        "ppm",
-        "pgm",
-        "avif",
-    ]
+
+def _suffixes(names: str) -> frozenset[str]:
+    return frozenset(f".{name}" for name in names.split())
+
+
+IMAGE_SUFFIXES = _suffixes(
+    "jpg jpeg jpe jfif mpo png webp bmp tif tiff gif ppm pgm pbm pnm avif heic heif hif"
 )
+# Pictures that people expect to be read, and so must be told about.
+UNDECODABLE_SUFFIXES = _suffixes(
+    "dng cr2 cr3 crw nef nrw arw raf orf rw2 pef srw raw jp2 j2k jpx jxl jxr psd xcf svg eps exr "
+    "hdr tga pcx ico dds dcm dicom nii fits svs ndpi czi"
+)
+UNDECODABLE = "of an image type that cannot be decoded"
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN"})
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -47,10 +44,6 @@ def is_clutter(name: str) -> bool:
 
 def has_suffix(name: str, suffixes: Collection[str]) -> bool:
     return name[name.rfind(".") :].lower() in suffixes
-
-
-def subfolders(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not is_clutter(path.name) and path.is_dir())
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
@@ -73,10 +66,24 @@ def walk(folder: Path, suffixes: Collection[str]) -> Iterator[str]:
 
 
 def expand_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """Replace each folder with the images under it."""
+    """Replace each folder with the images under it, and warn of those of undecodable types."""
     images = []
     for path in map(Path, paths):
-        found = [Path(name) for name in walk(path, IMAGE_SUFFIXES)] if path.is_dir() else [path]
+        if not path.is_dir():
+            images.append(path)
+            continue
+        files = list(walk(path, IMAGE_SUFFIXES | UNDECODABLE_SUFFIXES))
+        found = [Path(name) for name in files if has_suffix(name, IMAGE_SUFFIXES)]
+        others = [Path(name) for name in files if not has_suffix(name, IMAGE_SUFFIXES)]
+        if others:
+            types = ", ".join(sorted({other.suffix.lower() for other in others}))
+            message = (
+                f"{path}: {len(others)} of {len(files)} files are {UNDECODABLE} ({types}), such as "
+                f"{others[0].name}; convert them to JPEG or PNG"
+            )
+            if not found:
+                raise InputError(message)
+            warn_once(message)
         if not found:
             raise InputError(f"{path}: there are no images in this folder")
         images += found
@@ -109,8 +116,24 @@ def decode(path: Path, content: bytes, encoding: str) -> str:
         ) from error
 
 
-def read_text(path: Path) -> str:
-    content = read_bytes(path, MAX_TEXT_BYTES)
+def peek(path: Path, size: int = 4096, *, and_end: bool = False) -> str:
+    """Roughly the text at the start of a file, to recognise it by. Nothing if it is unreadable."""
+    try:
+        if not path.is_file():
+            return ""
+        with path.open("rb") as file:
+            content = file.read(size)
+            if and_end and len(content) == size:
+                # A multiple of four keeps wide encodings in step.
+                file.seek(max(size, (path.stat().st_size - size) // 4 * 4))
+                content += file.read()
+    except OSError:
+        return ""
+    return content.decode(marked_encoding(content) or "utf-8", "replace").lstrip("\ufeff")
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    content = read_bytes(path, limit)
     return decode(path, content, marked_encoding(content) or "utf-8")
 
 
@@ -121,7 +144,8 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
 
 
 def read_json(path: Path) -> Any:
+    text = read_text(path)
     try:
-        return json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error})") from error

@@ -2,41 +2,112 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from typing import Any
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypedDict
 
-from spp_jax.data.dataset import Dataset, Example
-from spp_jax.data.images.decoding import UnreadableImageError, open_image
+from spp_jax.data.assembly.splits import KEPT_APART
+from spp_jax.data.dataset import Dataset, Example, Task
+from spp_jax.data.images.decoding import UNREADABLE, UnreadableImageError, image_name, open_image
 from spp_jax.data.parallel import parallel_map
+from spp_jax.data.problems import Problems, reason
 from spp_jax.progress import track
 
 
-def _decoding_problem(example: Example) -> tuple[Example, str | None]:
+class ProblemGroup(TypedDict):
+    cause: str
+    count: int
+    places: list[str]
+
+
+class Report(TypedDict):
+    images: int
+    classes: dict[str, int]
+    boxes: int
+    problems: list[str]
+    task: Task
+    splits: dict[str, int]
+    format: str
+    problem_groups: list[ProblemGroup]
+
+
+class _Checked(NamedTuple):
+    example: Example
+    # Of the pixels, so that a copy with other metadata is still a copy. None if unreadable.
+    digest: bytes | None
+    notes: list[str]
+
+
+def _check(example: Example) -> _Checked:
     notes: list[str] = []
     try:
-        open_image(example.image, warn=notes.append)
+        image = open_image(example.image, warn=notes.append)
     except UnreadableImageError as error:
-        return example, str(error)
-    return example, notes[0] if notes else None
+        return _Checked(example, None, [str(error)])
+    digest = hashlib.sha256(image.tobytes())
+    digest.update(str(image.size).encode())
+    return _Checked(example, digest.digest()[:16], notes)
 
 
-def inspect_dataset(dataset: Dataset, split: str | None = None) -> dict[str, Any]:
+def _report_copies(
+    dataset: Dataset, copies: Sequence[Mapping[str, str]], problems: Problems
+) -> None:
+    """Each of `copies` gives the files of one picture, by the names of their examples."""
+    wanted, splits_of = {name for files in copies for name in files}, defaultdict(set)
+    for split, examples in dataset.splits.items() if copies else ():
+        for name in wanted.intersection(example.name for example in examples):
+            splits_of[name].add(split)
+    for files in copies:
+        splits = {split for name in files for split in splits_of[name]}
+        leak = next((pair for pair in KEPT_APART if splits.issuperset(pair)), None)
+        cause = "the same picture is in " + (f"both {' and '.join(leak)}" if leak else "two files")
+        first, *others = files.values()
+        for other in others:
+            problems.add(cause, other, f"a copy of {first}")
+
+
+def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     """Decodes every image. Classes count boxes in a detection dataset, and images otherwise."""
-    examples, problems = dataset.split(split or "all"), list(dataset.problems)
+    examples, problems = dataset.split(split or "all"), Problems(dataset.problem_groups)
+    reported = {
+        p for each in dataset.problem_groups if each.cause == UNREADABLE for p in each.places
+    }
     counts: Counter[int] = Counter()
     boxes = 0
-    checked = parallel_map(_decoding_problem, examples)
-    for example, problem in track(checked, "decoding", len(examples)):
+    first_of: dict[bytes, tuple[str, str]] = {}
+    copies: dict[bytes, dict[str, str]] = {}
+    for example, digest, notes in track(parallel_map(_check, examples), "decoding", len(examples)):
         labels = [] if example.objects is None else example.objects.labels.tolist()
         counts.update(labels if dataset.task == "detection" else [example.label])
         boxes += len(labels)
-        if problem and not any(known.endswith(problem) for known in dataset.problems):
-            problems.append(problem)
+        file = image_name(example.image)
+        if digest is None:
+            cause = reason(notes[0], file)
+            is_missing = example.objects is not None and cause.startswith("no such file")
+            if f"{file} ({cause})" not in reported and not (is_missing and dataset.problem_groups):
+                problems.add(UNREADABLE, file, cause)
+            continue
+        for note in notes:
+            problems.add(reason(note, file), file)
+        if digest in first_of:
+            copies.setdefault(digest, dict([first_of[digest]]))[example.name] = file
+        else:
+            first_of[digest] = example.name, file
+    _report_copies(dataset, list(copies.values()), problems)
+    found = problems.grouped()
+    # A dataset that was put together by hand has only the text of its problems.
+    ungrouped = () if dataset.problem_groups else dataset.problems
     return {
         "images": len(examples),
         "classes": {name: counts[index] for index, name in enumerate(dataset.classes)},
         "boxes": boxes,
-        "problems": problems,
+        "problems": [*ungrouped, *map(str, found)],
         "task": dataset.task,
         "splits": {name: len(members) for name, members in dataset.splits.items()},
+        "format": dataset.format,
+        "problem_groups": [
+            {"cause": each.cause, "count": len(each.places) or 1, "places": list(each.places)}
+            for each in found
+        ],
     }

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
-from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -17,22 +17,39 @@ from spp_jax.data.dataset import Dataset, Example
 from spp_jax.data.detections import Detections
 from spp_jax.data.files import files_in, read_json, read_lines
 from spp_jax.data.formats.coco import id_key
-from spp_jax.data.formats.folders import clean_name
+from spp_jax.data.naming import clean_name
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 
-# Where it was read, the image's id, the class, the score and the box.
-_Row = tuple[str, str, int, float, Sequence[float]]
+# Where it was read, the image's id, the class or its COCO id, the score and the box.
+_Row = tuple[str, str, int | str, float, Sequence[float]]
 _DEVKIT_PREFIX = re.compile(r"comp\d+(?:[-_][0-9a-f-]+)?_det_[^_]+_")
 _ONE_BASED = np.array([1, 1, 0, 0])
 
 
-def _image_id(example: Example) -> int | str:
-    return example.name if example.coco_id is None else example.coco_id
+def _image_ids(examples: Sequence[Example]) -> list[int | str]:
+    """The annotations' own ids, unless images of several files share one. Then their names."""
+    ids = [example.name if example.coco_id is None else example.coco_id for example in examples]
+    is_unique = len(set(map(id_key, ids))) == len(ids)
+    return ids if is_unique else [example.name for example in examples]
 
 
-def _category_ids(dataset: Dataset) -> Sequence[int | str]:
-    return dataset.coco_category_ids or range(1, len(dataset.classes) + 1)
+def _labels_by_id(classes: Sequence[str], stated: Mapping[int | str, str]) -> dict[int | str, int]:
+    """Classes that have no id get the next free numbers."""
+    labels = {name: label for label, name in enumerate(classes)}
+    known = {key: labels[name] for key, name in stated.items() if name in labels}
+    last = max((int(key) for key in map(id_key, stated) if key.isdecimal()), default=0)
+    others = sorted(set(labels.values()) - set(known.values()))
+    return known | dict(enumerate(others, start=last + 1))
+
+
+def _category_labels(dataset: Dataset, examples: Sequence[Example]) -> list[dict[int | str, int]]:
+    """What category ids mean for each example: each split's file may number them its own way."""
+    default = dict(zip(dataset.coco_category_ids, dataset.classes, strict=False))
+    stated = [example.category_names or default for example in examples]
+    distinct = {id(names): names for names in stated}
+    tables = {key: _labels_by_id(dataset.classes, names) for key, names in distinct.items()}
+    return [tables[id(names)] for names in stated]
 
 
 def _as_file_name(name: str) -> str:
@@ -44,27 +61,29 @@ def write_results(
     path: Path, dataset: Dataset, examples: Sequence[Example], found: Sequence[Detections]
 ) -> None:
     """A `.json` path gets COCO's format; any other is a folder, with a devkit file per class."""
+    examples = list(examples)
     rows = [
-        (example, box, score, label)
-        for example, each in zip(examples, found, strict=True)
+        (index, box, score, label)
+        for index, each in zip(range(len(examples)), found, strict=True)
         for box, score, label in zip(each.boxes, each.scores.tolist(), each.labels, strict=True)
     ]
     if path.suffix.lower() == ".json":
+        image_ids, tables = _image_ids(examples), _category_labels(dataset, examples)
         entries = [
             {
-                "image_id": _image_id(example),
-                "category_id": _category_ids(dataset)[label],
+                "image_id": image_ids[index],
+                "category_id": next(key for key, own in tables[index].items() if own == label),
                 "bbox": [round(x, 3) for x in (*box[:2].tolist(), *(box[2:] - box[:2]).tolist())],
                 "score": score,
             }
-            for example, box, score, label in rows
+            for index, box, score, label in rows
         ]
         write_text(path, json.dumps(entries))
         return
     lines: list[list[str]] = [[] for _ in dataset.classes]
-    for example, box, score, label in rows:
+    for index, box, score, label in rows:
         corners = " ".join(f"{x:.3f}" for x in box + _ONE_BASED)
-        lines[label].append(f"{example.name} {score!r} {corners}\n")
+        lines[label].append(f"{examples[index].name} {score!r} {corners}\n")
     for name, content in zip(dataset.classes, lines, strict=True):
         write_text(path / f"comp4_det_test_{_as_file_name(name)}.txt", "".join(content))
 
@@ -97,11 +116,10 @@ def _devkit_rows(path: Path, classes: Sequence[str]) -> Iterator[_Row]:
             yield place, name, label, score, (x0 - 1, y0 - 1, x1, y1)
 
 
-def _coco_rows(path: Path, dataset: Dataset) -> Iterator[_Row]:
+def _coco_rows(path: Path) -> Iterator[_Row]:
     entries = read_json(path)
     if not isinstance(entries, list):
         raise InputError(f"{path}: COCO results are a list of detections")
-    labels = {id_key(key): label for label, key in enumerate(_category_ids(dataset))}
     for number, entry in enumerate(entries):
         place = f"{path}, detection {number}"
         try:
@@ -109,9 +127,23 @@ def _coco_rows(path: Path, dataset: Dataset) -> Iterator[_Row]:
             score, x, y, width, height = map(float, (entry["score"], *entry["bbox"]))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{place}: expected image_id, category_id, score and bbox") from error
-        if category not in labels:
-            raise InputError(f"{place}: {dataset.name} has no category {category}")
-        yield place, image, labels[category], score, (x, y, x + width, y + height)
+        yield place, image, category, score, (x, y, x + width, y + height)
+
+
+def _indices_by_name(examples: Sequence[Example], is_coco: bool) -> dict[str, int]:
+    """Every way in which a file of results may name an image."""
+    # `test/a` has its folder only because another split has an `a` too.
+    stems = [example.name.rpartition("/")[2] for example in examples]
+    counts = Counter(stems)
+    indices = {stem: index for index, stem in enumerate(stems) if counts[stem] == 1}
+    indices |= {example.name: index for index, example in enumerate(examples)}
+    if is_coco:  # COCO's tools want numbers as ids, so 000012 may come back as 12.
+        numbers = {str(int(name)): index for name, index in indices.items() if name.isdecimal()}
+        has_own_ids = any(example.coco_id is not None for example in examples)
+        ids = {id_key(key): index for index, key in enumerate(_image_ids(examples))}
+        # An id that two files share must not be taken for the name of some other image.
+        indices = ({} if has_own_ids else numbers) | indices | ids
+    return indices
 
 
 def read_results(path: Path, dataset: Dataset, examples: Sequence[Example]) -> list[Detections]:
@@ -119,19 +151,22 @@ def read_results(path: Path, dataset: Dataset, examples: Sequence[Example]) -> l
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     is_coco = path.suffix.lower() == ".json"
-    places = {example.name: index for index, example in enumerate(examples)}
-    if is_coco:  # COCO's tools want numbers as ids, so 000012 may come back as 12.
-        places |= {name.lstrip("0"): index for name, index in places.items() if name.isdigit()}
-        places |= {id_key(_image_id(example)): index for index, example in enumerate(examples)}
-    rows: list[list[Any]] = [[] for _ in examples]
-    for place, image, label, score, box in (
-        _coco_rows(path, dataset) if is_coco else _devkit_rows(path, dataset.classes)
+    examples = list(examples)
+    places, tables = _indices_by_name(examples, is_coco), _category_labels(dataset, examples)
+    distinct = {id(table): table for table in tables}
+    labels = {key: {id_key(k): v for k, v in table.items()} for key, table in distinct.items()}
+    rows: list[list[tuple[Sequence[float], float, int]]] = [[] for _ in examples]
+    for place, image, category, score, box in (
+        _coco_rows(path) if is_coco else _devkit_rows(path, dataset.classes)
     ):
         index = places.get(clean_name(image), places.get(PureWindowsPath(image).stem))
         if index is None:
             raise InputError(f"{place}: the image {image!r} is not in this split; see --split")
         if not all(map(math.isfinite, (score, *box))):
             raise InputError(f"{place}: the score and the box must be finite")
+        label = category if isinstance(category, int) else labels[id(tables[index])].get(category)
+        if label is None:
+            raise InputError(f"{place}: {dataset.name} has no category {category}")
         rows[index].append((box, score, label))
     if not any(rows):
         warn_once(f"{path} holds no detections")

@@ -1,23 +1,50 @@
-"""Recognising a dataset's layout."""
+"""The one way in: ask every format, choose among their readings, and account for every file."""
 
 from __future__ import annotations
 
 import os
-from itertools import islice
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple, get_args
 
+from spp_jax.data.assembly.assemble import assemble
+from spp_jax.data.assembly.choosing import Candidate, choose
 from spp_jax.data.dataset import Dataset, Task
-from spp_jax.data.files import IMAGE_SUFFIXES, files_in, walk
-from spp_jax.data.formats.coco import find_coco_files, read_coco
+from spp_jax.data.files import UNDECODABLE, has_suffix, peek
+from spp_jax.data.formats import coco, cvat, labelme, tables, voc, yolo, yolo_config
 from spp_jax.data.formats.demo import DEMO, read_demo
 from spp_jax.data.formats.folders import read_class_folders
 from spp_jax.data.formats.names import Format
+from spp_jax.data.formats.records import Claim, Reading
 from spp_jax.data.formats.tfds import read_tfds
-from spp_jax.data.formats.voc import devkit_root, read_voc
-from spp_jax.errors import InputError
+from spp_jax.data.inventory import DOCUMENT_SUFFIXES, Inventory, take_inventory
+from spp_jax.data.naming import IMAGE_WORDS, lookalikes
+from spp_jax.data.problems import Problems, reason
+from spp_jax.errors import InputError, require_choice
 from spp_jax.progress import warn_once
 
+
+class _Reader(NamedTuple):
+    claim: Callable[[Inventory], Claim]
+    read: Callable[[Sequence[Path], Inventory, Problems], Reading]
+    suffixes: Sequence[str]
+
+
+# Where several say the same, the first is read: the earlier ones lose the least.
+_READERS: dict[Format, _Reader] = {
+    "voc": _Reader(voc.claim, voc.read, [".xml"]),
+    "coco": _Reader(coco.claim, coco.read, [".json"]),
+    "cvat": _Reader(cvat.claim, cvat.read, [".xml"]),
+    "labelme": _Reader(labelme.claim, labelme.read, [".json"]),
+    "yolo": _Reader(yolo.claim, yolo.read, [".txt"]),
+    "csv": _Reader(tables.claim, tables.read, [".csv", ".tsv"]),
+}
 _DESCRIPTIONS = {"classification": "one class per image", "detection": "boxes"}
+_NOT_ANNOTATIONS = re.compile(r"readme|licen[cs]e|copying|citation|requirements", re.IGNORECASE)
+# An annotation file may lie in a large folder, such as Downloads, which is not all searched.
+_DEPTH_BESIDE_A_FILE = 4
 
 
 def open_dataset(
@@ -27,50 +54,210 @@ def open_dataset(
     format: Format | None = None,
     images: str | os.PathLike[str] | None = None,
 ) -> Dataset:
-    """Read `demo`, `tfds:NAME`, or a folder or annotation file. Images are decoded only later.
+    """Read a dataset's annotations. Its images are decoded only later.
 
-    With `task`, a dataset of the other kind is refused, and its problems are pointed out.
+    Args:
+      source: A folder, an annotation file, a YOLO `data.yaml`, `tfds:NAME`, or `demo`.
+      task: Refuse a dataset of the other kind, and warn if this one has problems.
+      format: How it is annotated, where a folder can be read in several ways.
+      images: The folder of the images, where they are elsewhere or there are several.
+
+    >>> dataset = open_dataset("demo", "detection")
+    >>> len(dataset.classes), len(dataset.for_fitting()), len(dataset.for_evaluation())
+    (10, 120, 40)
     """
     source = os.fspath(source)
-    if source == DEMO:
-        return read_demo(task or "classification")
-    is_tfds = source.startswith("tfds:")
-    dataset = read_tfds(source[5:]) if is_tfds else _read_path(Path(source).expanduser())
+    if format is not None:
+        require_choice("--format", format, get_args(Format))
+    if source == DEMO or source.startswith("tfds:"):
+        if format or images:
+            raise InputError(f"--format and --images are for files and folders, not for {source}")
+        dataset = read_demo(task or "classification") if source == DEMO else read_tfds(source[5:])
+    else:
+        dataset = _read_path(Path(source).expanduser(), task, format, images)
     if task and dataset.task != task:
+        can_be_folders = task == "classification" and Path(source).is_dir() and not format
         raise InputError(
             f"{source} is labelled with {_DESCRIPTIONS[dataset.task]}, and this needs "
             f"{_DESCRIPTIONS[task]}"
+            + (". If its folders are the classes, pass --format folders" if can_be_folders else "")
         )
     if task and dataset.problems:
-        warn_once(
-            f"{len(dataset.problems)} things in {source} were repaired or left out, which "
-            f"spp inspect lists. The first: {dataset.problems[0]}"
-        )
+        more = len(dataset.problems) - 1
+        others = f" and {more} more" if more else ""
+        warn_once(f"spp inspect {source} lists this problem{others}: {dataset.problems[0]}")
     return dataset
 
 
-def _has_voc_files(folder: Path) -> bool:
-    def is_voc(path: Path) -> bool:
-        with path.open("rb") as file:
-            return b"annotation" in file.read(4096).replace(b"\0", b"").lower()
-
-    return any(is_voc(Path(name)) for name in islice(walk(folder, {".xml"}), 20))
-
-
-def _read_path(path: Path) -> Dataset:
+def _inventory_of(path: Path) -> Inventory:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder (nor is it 'demo' or 'tfds:NAME')")
-    if path.suffix.lower() == ".json" and path.is_file():
-        return read_coco(str(path), [path])
-    if path.is_file() and path.suffix.lower() != ".xml":
-        raise InputError(f"{path}: expected a folder, a COCO .json file or a VOC .xml file")
-    root = path.parent if path.is_file() else devkit_root(path)
-    if path.is_file() or _has_voc_files(root):
-        annotations = [path] if path.is_file() else [Path(name) for name in walk(root, {".xml"})]
-        # Given only the annotations' folder, look for the images in its siblings.
-        if root.name.lower() == "annotations" and not files_in(root, IMAGE_SUFFIXES):
-            root = root.parent
-        return read_voc(root, annotations)
-    if coco_files := find_coco_files(root):
-        return read_coco(str(root), coco_files)
-    return read_class_folders(root)
+    if path.is_dir():
+        inventory = take_inventory(voc.devkit_root(path))
+    elif has_suffix(path.name, DOCUMENT_SUFFIXES):
+        inventory = take_inventory(path.parent, focus=path, depth=_DEPTH_BESIDE_A_FILE)
+    else:
+        advice = "unpack it first" if has_suffix(path.name, {".zip", ".tar", ".gz", ".tgz"}) else ""
+        raise InputError(
+            f"{path}: {advice or 'expected a folder, or a .json, .xml, .csv or .yaml file'}"
+        )
+    if inventory.root in inventory.closed:
+        raise InputError(f"{inventory.root}: {inventory.closed[inventory.root]}")
+    return _with_declared_folders(inventory)
+
+
+def _with_declared_folders(inventory: Inventory) -> Inventory:
+    """A `data.yaml` may be kept apart from the folders that it names."""
+    try:
+        config = yolo_config.find_config(inventory)
+        folders = yolo_config.folders_of(config) if config else []
+    except InputError:  # The reader meets this again, and says so if YOLO is what is read.
+        return inventory
+    if all(folder in inventory.images or folder in inventory.closed for folder in folders):
+        return inventory
+    depth = 0 if inventory.focus else None
+    return take_inventory(inventory.root, focus=inventory.focus, depth=depth, also=folders)
+
+
+def _claims(inventory: Inventory, format: Format | None) -> dict[Format, Claim]:
+    claims = {name: reader.claim(inventory) for name, reader in _READERS.items()}
+    if format in _READERS and not claims[format].files:
+        # Reading the files that it might have claimed gives the exact cause.
+        files = inventory.candidates(_READERS[format].suffixes)
+        claims[format] = replace(claims[format], files=files)
+    claims["folders"] = Claim((), "a folder of images for each class")
+    return claims
+
+
+def _candidate(
+    format: Format, claim: Claim, inventory: Inventory, images: Inventory | None, insist: bool
+) -> Candidate:
+    problems = Problems()
+    if format == "folders":
+        dataset, consulted = read_class_folders(inventory, problems, insist=insist)
+    else:
+        reading = _READERS[format].read(claim.files, inventory, problems)
+        dataset, consulted = assemble(reading, inventory, images, problems)
+    return Candidate(format, claim, dataset, consulted, problems)
+
+
+def _documents(inventory: Inventory) -> list[Path]:
+    """The files that may hold annotations. The devkit's many lists do not."""
+    return [
+        path
+        for path in inventory.candidates(DOCUMENT_SUFFIXES)
+        if not _NOT_ANNOTATIONS.match(path.name) and "ImageSets" not in path.parts
+    ]
+
+
+def _nothing_found(inventory: Inventory, failure: InputError | None) -> InputError:
+    source, documents = inventory.focus or inventory.root, _documents(inventory)
+    if documents:
+        causes = [
+            f"{documents[0]} is not VOC, COCO, YOLO, labelme, CVAT or a CSV of labels (with "
+            "--format NAME, the error says why not)"
+        ]
+    else:
+        causes = ["there are no VOC, COCO, YOLO, labelme, CVAT or CSV annotations"]
+    if failure:
+        causes.append(f"As class folders: {reason(failure, source)}")
+    if not documents and source.name.lower() in IMAGE_WORDS:
+        causes.append("If the annotations are beside this folder, give its parent")
+    if undecodable := inventory.undecodable:
+        causes.append(f"{len(undecodable)} files, such as {undecodable[0]}, are {UNDECODABLE}")
+    return InputError(f"{source}: no dataset found: {'. '.join(causes)}")
+
+
+def _account(
+    chosen: Candidate,
+    candidates: Sequence[Candidate],
+    claims: Mapping[Format, Claim],
+    failures: Mapping[Format, InputError],
+    inventory: Inventory,
+) -> None:
+    """Name the other readings, and each file that the chosen one has not used or reported."""
+    problems, known = chosen.problems, {*chosen.claim.files, *chosen.consulted}
+    for name, claim in claims.items():
+        cause = f"{name} annotations, which were not used; --format {name} reads them instead"
+        if name in failures:
+            cause = f"{name} annotations, which were not used and cannot be read ({failures[name]})"
+        for path in (path for path in claim.files if path not in known):
+            problems.add(cause, path)
+        known.update(claim.files)
+    for other in (each.dataset for each in candidates if each.format == "folders"):
+        if len(other.classes) > 1 and len(other.examples) > len(chosen.dataset.examples):
+            counts = f"{len(other.examples)} images in {len(other.classes)} classes"
+            problems.add(f"--format folders reads this as class folders instead: {counts}")
+    for path in _documents(inventory):
+        if path not in known and (path.suffix != ".txt" or peek(path).strip()):
+            problems.add("not annotations in a known format, so not read", path)
+    if not inventory.focus:
+        for path in inventory.undecodable:
+            problems.add(f"{UNDECODABLE} ({path.suffix.lower()}), so left out", path)
+        for folder, why in inventory.closed.items():
+            problems.add(f"a folder was not entered: {why}", folder)
+    for names in lookalikes(chosen.dataset.classes):
+        cause = "classes differ only in case, spacing or Unicode form, and were kept apart"
+        problems.add(cause, " and ".join(map(repr, names)))
+
+
+def _image_inventory(images: str | os.PathLike[str], format: Format | None) -> Inventory:
+    if format == "folders":
+        raise InputError("--images is for annotation files; class folders hold their own images")
+    folder = Path(images).expanduser()
+    if not folder.is_dir():
+        raise InputError(f"--images {folder}: no such folder")
+    if not any((inventory := take_inventory(folder)).images.values()):
+        raise InputError(f"--images {folder}: there are no images in this folder")
+    return inventory
+
+
+def _is_stray(
+    format: Format, claim: Claim, folders: Sequence[Candidate], task: Task | None
+) -> bool:
+    """Whether unreadable files are just a few tables of something else, among class folders.
+
+    Otherwise the folders must not stand in for annotations that could not be read.
+    """
+    if not folders or task == "detection" or format not in ("csv", "yolo"):
+        return False
+    dataset = folders[0].dataset
+    return len(dataset.classes) > 1 and 2 * len(claim.files) <= len(dataset.examples)
+
+
+def _read_path(
+    path: Path, task: Task | None, format: Format | None, images: str | os.PathLike[str] | None
+) -> Dataset:
+    inventory = _inventory_of(path)
+    pool = None if images is None else _image_inventory(images, format)
+    claims = _claims(inventory, format)
+    names = [name for name, claim in claims.items() if claim.files]
+    if not inventory.focus and pool is None:
+        names.append("folders")
+    if format and format not in names:
+        cause = "it is one file" if format == "folders" else f"it has {claims[format].reason}"
+        raise InputError(f"{path}: not in the format {format}: {cause}")
+    candidates, failures = [], {}
+    for name in [format] if format else names:
+        try:
+            candidates.append(_candidate(name, claims[name], inventory, pool, insist=bool(format)))
+        except InputError as error:
+            failures[name] = error
+    if all(each.format == "folders" for each in candidates):
+        for name, failure in failures.items():
+            if format or (
+                name != "folders" and not _is_stray(name, claims[name], candidates, task)
+            ):
+                raise failure
+    if not candidates:
+        raise _nothing_found(inventory, failures.get("folders"))
+    chosen = choose(candidates, task)
+    _account(chosen, candidates, claims, failures, inventory)
+    found = chosen.problems.grouped()
+    return replace(
+        chosen.dataset,
+        name=str(inventory.focus or inventory.root),
+        problems=tuple(map(str, found)),
+        format=chosen.format,
+        problem_groups=found,
+    )

@@ -7,7 +7,7 @@ from PIL import Image
 
 from spp_jax import InputError
 from spp_jax.data import open_dataset, read_image
-from spp_jax.data.formats import voc_xml as xml_reader
+from spp_jax.data.formats import xml_files as xml_reader
 from spp_jax.data.inspection import inspect_dataset
 from spp_jax.data.object_examples import one_example_per_object
 from tests.samples import photo, voc_object, voc_xml
@@ -107,9 +107,10 @@ def test_layouts_and_split_lists(tmp_path, annotations, images, lists):
 
 
 def test_coco_with_gaps_crowds_and_an_empty_image(tmp_path):
-    write(tmp_path, "", "unused.txt", "images/a.jpg")
+    for name in "ab":
+        write(tmp_path, "", "unused.txt", f"images/{name}.jpg")
     document = {
-        "images": [{"id": 70, "file_name": "a.jpg"}, {"id": 3, "file_name": "images/a.jpg"}],
+        "images": [{"id": 70, "file_name": "a.jpg"}, {"id": 3, "file_name": "images/b.jpg"}],
         "categories": [{"id": 90, "name": "ant"}, {"id": 4, "name": "bee"}],
         "annotations": [
             {"image_id": 70, "category_id": 90, "bbox": [10, 20, 40, 40], "iscrowd": 1},
@@ -139,9 +140,21 @@ def test_objects_become_examples_under_their_subcategories(tmp_path):
 
 
 def test_the_real_datasets_have_their_known_counts(real_data):
-    for name, images, boxes in (("bccd", 364, 4886), ("raccoon", 200, 217), ("voc100", 100, 273)):
+    known = {"bccd": (364, 4886), "raccoon": (200, 217), "voc100": (100, 273)}
+    for name, counts in known.items():
         report = inspect_dataset(open_dataset(real_data / name))
-        assert (report["images"], report["boxes"]) == (images, boxes)
+        assert (report["images"], report["boxes"]) == counts
+
+
+def test_a_real_yolo_dataset_has_its_known_counts(real_data):
+    dataset = open_dataset(real_data / "aquarium")
+    kept = sum(len(example.objects.boxes) for example in dataset.examples)
+    dropped = sum(len(each.places) for each in dataset.problem_groups if "no extent" in each.cause)
+    assert (len(dataset.examples), len(dataset.classes), kept + dropped) == (575, 7, 4233)
+    assert {name: len(split) for name, split in dataset.splits.items()} == {
+        "train": 448,
+        "val": 127,
+    }
 
 
 def test_a_real_coco_export_has_the_boxes_of_its_voc_original(real_data):

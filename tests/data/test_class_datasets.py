@@ -78,11 +78,13 @@ def test_the_demo_keeps_its_digits_apart_and_is_repeatable():
 
 # In a process of its own, because importing TFDS changes global state.
 _TFDS_SCRIPT = """
-    import io, json, sys, numpy as np, tensorflow_datasets as tfds
+    import gc, io, json, sys, numpy as np, tensorflow_datasets as tfds
     from PIL import Image
     from spp_jax.data import open_dataset, read_image
     from spp_jax.data.images.augmentation import Cropping
     from spp_jax.data.streaming.loader import Loader
+    from spp_jax.data.images.decoding import image_name
+    from spp_jax.detect.proposals.files import image_key
     tfds.core.utils.gcs_utils._is_gcs_disabled = True
     F = tfds.features
 
@@ -90,30 +92,44 @@ _TFDS_SCRIPT = """
         Image.new("RGB", (50, 40), (value,) * 3).save(file := io.BytesIO(), "PNG")
         return file.getvalue()
 
-    def build(title, features, make):
+    def build(title, features, make, splits=("train", "validation")):
         class Small(tfds.core.GeneratorBasedBuilder):
             name = title
             VERSION = tfds.core.Version("1.0.0")
             _info = lambda self: tfds.core.DatasetInfo(
                 builder=self, features=F.FeaturesDict({"image": F.Image(), **features})
             )
-            _generate_examples = lambda self: ((i, make(i)) for i in range(4))
+            _generate_examples = lambda self, split: ((i, make(i, split)) for i in range(4))
             _split_generators = lambda self, _: {
-                split: self._generate_examples() for split in ("train", "validation")
+                split: self._generate_examples(split) for split in splits
             }
 
         Small(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
 
     label = F.ClassLabel(names=["dark", "light"])
-    build("shades", {"label": label}, lambda i: {"image": pixels(200 * (i % 2)), "label": i % 2})
-    objects = F.Sequence({"bbox": F.BBoxFeature(), "label": label, "is_difficult": np.bool_})
-    box = {"bbox": F.BBox(11 / 40, 6 / 50, 30 / 40, 45 / 50), "label": 1, "is_difficult": True}
-    build("voc_like", {"objects": objects}, lambda i: {"image": pixels(0), "objects": [box]})
+    shade = lambda i, _: {"image": pixels(200 * (i % 2)), "label": i % 2}
+    build("shades", {"label": label}, shade)
+    flags = {"is_difficult": np.bool_, "is_crowd": np.bool_}
+    objects = F.Sequence({"bbox": F.BBoxFeature(), "label": label, **flags})
+    box = {"bbox": F.BBox(11 / 40, 6 / 50, 30 / 40, 45 / 50), "label": 1}
+    box |= {"is_difficult": False, "is_crowd": True}
+    scene = lambda i, split: {
+        "image": pixels(0), "image/filename": f"00{i}.jpg", "objects": [box] * (split != "test")
+    }
+    features = {"objects": objects, "image/filename": F.Text()}
+    build("voc_like", features, scene, ("train", "validation", "test"))
 
     shades, voc = open_dataset("tfds:shades"), open_dataset("tfds:voc_like")
     (batch,) = Loader(shades.split("val"), Cropping(16, 18), 4).batches(16)
     found = voc.for_fitting("trainval")[7].objects
+    held = gc.get_referents(shades.examples[0].image.fetch)
+    for _ in range(2):
+        held += gc.get_referents(*(x for x in held if type(x).__name__ in ("tuple", "cell")))
     print(json.dumps({
+        "holds_a_record": any(isinstance(x, dict) and "image" in x for x in held),
+        "proposal_keys": sorted(image_key(image_name(e.image)) for e in voc.for_fitting()),
+        "scored": {e.image.name.split("/")[1] for e in voc.for_evaluation()}.pop(),
+        "crowd": found.crowd.tolist(),
         "classes": shades.classes,
         "rows": sorted(zip(batch.labels.tolist(), batch.images[:, 0, 0, 0].tolist())),
         "objects": [found.boxes.tolist(), found.labels.tolist(), found.difficult.tolist()],
@@ -127,6 +143,10 @@ def test_tfds_array_records_are_read_without_tensorflow(tmp_path):
     command = [sys.executable, script, tmp_path]
     output = subprocess.check_output(command, env=os.environ | {"TFDS_DATA_DIR": str(tmp_path)})
     assert json.loads(output.splitlines()[-1]) == {
+        "holds_a_record": False,
+        "proposal_keys": ["000", "001", "002", "003"],
+        "scored": "validation",
+        "crowd": [True],
         "classes": ["dark", "light"],
         "rows": [[0, 0], [0, 0], [1, 200], [1, 200]],
         "objects": [[[5, 10, 45, 30]], [1], [True]],

@@ -11,7 +11,8 @@ from spp_jax import InputError
 from spp_jax.classify import predict
 from spp_jax.data import read_image
 from spp_jax.data.files import expand_images
-from tests.samples import photo, tiny_network
+from spp_jax.data.images.decoding import read_header
+from tests.samples import FIXTURES, photo, tiny_network
 
 PHOTO = Image.fromarray(photo(240, 320))
 
@@ -106,3 +107,45 @@ def test_clutter_is_not_an_image(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     assert expand_images([tmp_path]) == [tmp_path / name for name in names[:2]]
+
+
+def test_undecodable_types_are_named(tmp_path, caplog):
+    (tmp_path / "a.NEF").touch()
+    with pytest.raises(InputError, match=r"cannot be decoded \(\.nef\)"):
+        expand_images([tmp_path])
+    (tmp_path / "b.HEIC").touch()
+    assert expand_images([tmp_path]) == [tmp_path / "b.HEIC"]
+    assert "a.NEF" in caplog.text
+
+
+def test_heic_is_turned_once(read):
+    """The file holds 96x64 pixels, white at the top left, to be turned a quarter clockwise."""
+    path = FIXTURES.parent / "turned.heic"
+    assert Image.fromarray(read_image(path)[..., 1] > 128).getbbox() == (48, 0, 64, 32)
+    assert read_header(path) == ((96, 64), 1)
+    with pytest.raises(InputError, match="phötö"):
+        read(path.read_bytes()[:-40])
+
+
+def deep_colour_png(samples):
+    """Pillow cannot write 16-bit colour."""
+    height, width, _ = samples.shape
+    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in samples)
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, 2, 0, 0, 0),
+        b"IDAT" + zlib.compress(rows),
+        b"IEND",
+    )
+    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+@pytest.mark.parametrize("bits", [8, 12, 14, 16])
+def test_16_bit_files_are_scaled_by_the_bits_in_use(read, caplog, bits):
+    pixels = np.asarray(PHOTO)
+    samples = np.rint(pixels * ((2**bits - 1) / 255)).astype(np.uint16)
+    assert_array_equal(read(deep_colour_png(samples)), pixels)
+    assert_array_equal(
+        read(encoded(Image.fromarray(samples[..., 0]), "TIFF"))[..., 0], pixels[..., 0]
+    )
+    assert (f"at most {bits} of its bits" in caplog.text) == (bits < 16)

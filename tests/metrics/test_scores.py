@@ -9,6 +9,7 @@ from spp_jax.data import Dataset, open_dataset
 from spp_jax.detect import Detections, read_results, score_detections, write_results
 from spp_jax.metrics.average_precision import ClassInImage, detection_curve
 from spp_jax.metrics.top_k import true_class_rank
+from tests.data.layouts import coco, put, put_images
 from tests.samples import noise, scene
 
 
@@ -71,3 +72,19 @@ def test_a_wrong_result_line_is_named(tmp_path, line, message):
     (tmp_path / "comp4_det_test_7.txt").write_text(f"val-0 1 1 1 9 9\n{line}\n")
     with pytest.raises(InputError, match=f"_7.txt, line 2: .*{message}"):
         read_results(tmp_path, dataset, dataset.split("val"))
+
+
+@pytest.mark.parametrize("split", ["test", "train", "all"])
+def test_results_use_the_ids_of_the_split_that_is_scored(tmp_path, split):
+    for name, categories in (("train", ("ball", "cone")), ("test", ("cone", "ball"))):
+        document = coco({"a.jpg": [("ball", (10, 10, 30, 30))]}, categories)
+        put(put_images(tmp_path, f"set/{name}/a.jpg") / f"set/{name}/coco.json", document)
+    dataset, path = open_dataset(tmp_path / "set"), tmp_path / "results.json"
+    examples = dataset.split(split)
+    perfect = [Detections.of(example.objects.boxes, [0.9], [0]) for example in examples]
+    write_results(path, dataset, examples, perfect)
+    ids = [entry["category_id"] for entry in json.loads(path.read_text())]
+    assert ids == {"test": [2], "train": [1], "all": [2, 1]}[split]
+    assert [found.labels.tolist() for found in read_results(path, dataset, examples)] == [
+        [0]
+    ] * len(ids)

@@ -19,6 +19,7 @@ from spp_jax.classify.transfer.features import (
     store_features,
 )
 from spp_jax.data.dataset import Example
+from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.bundle import Bundle
@@ -127,6 +128,7 @@ def fit_classifier(
     Without `scales`, a given `spec` keeps its own. Unreadable images are skipped with a warning.
     """
     require_positive(c=c)
+    require_classes_to_learn(examples, classes)
     scales = scales or (DEFAULT_SCALES if spec is None else (spec.scale,))
     specs = [replace(spec or default_spec(network), scale=scale) for scale in scales]
     chosen = np.sort(np.random.default_rng(0).permutation(len(examples))[:_MOST_FOR_CHOOSING])

@@ -1,25 +1,57 @@
-"""COCO JSON annotations. Crowd regions count as difficult objects."""
+"""COCO JSON: a file for the dataset, or one for each split."""
 
 from __future__ import annotations
 
-import re
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from pathlib import Path, PureWindowsPath
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from spp_jax.data.annotations import RawObject, checked_objects, ordered_corners, stated_size
-from spp_jax.data.dataset import Dataset, Example, split_named
-from spp_jax.data.files import read_json, subfolders
-from spp_jax.data.formats.folders import clean_name
+from spp_jax.data.files import peek, read_json
+from spp_jax.data.formats.outlines import mask_bounds, polygon_bounds, rotated_bounds, unpack_runs
+from spp_jax.data.formats.records import (
+    Box,
+    Claim,
+    Reading,
+    Record,
+    Shape,
+    is_true,
+    number,
+    read_split_files,
+    stated_size,
+)
+from spp_jax.data.inventory import Inventory
+from spp_jax.data.naming import clean_name
+from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 
 _SECTIONS = ("images", "annotations", "categories")
+# COCO's own download has these beside the files of instances.
+_OTHER_TASKS = ("captions", "person_keypoints", "stuff", "panoptic", "image_info", "labels")
 
 
-def id_key(value: Any) -> str:
+def id_key(value: object) -> str:
     """One spelling for 7, 7.0 and "7"."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+
+
+def _looks_like_coco(path: Path) -> bool:
+    text = peek(path, 2**16, and_end=True)
+    keys = {key for key in (*_SECTIONS, "file_name", "bbox", "segmentation") if f'"{key}"' in text}
+    return len(keys) > 1 and bool(keys & {"categories", "file_name"})
+
+
+def claim(inventory: Inventory) -> Claim:
+    files = list(filter(_looks_like_coco, inventory.candidates({".json"})))
+    with_instances = {path.parent for path in files if path.name.startswith("instances")}
+    files = [
+        path
+        for path in files
+        if not (path.parent in with_instances and path.name.startswith(_OTHER_TASKS))
+    ]
+    return Claim.of(files, "JSON files with images, annotations and categories")
 
 
 def _read_document(path: Path) -> dict[str, Any]:
@@ -28,101 +60,97 @@ def _read_document(path: Path) -> dict[str, Any]:
         if not isinstance(document, dict) or not isinstance(document.get(section), list):
             raise InputError(f"{path}: not COCO annotations (it has no {section!r} list)")
     for section, key in (("images", "file_name"), ("categories", "name")):
-        for entry in document[section]:
-            if not isinstance(entry, dict) or entry.get("id") is None or entry.get(key) is None:
+        entries = document[section]
+        for entry in entries:
+            is_whole = isinstance(entry, dict) and entry.get(key) is not None
+            if not is_whole or not isinstance(entry.get("id"), int | float | str):
                 raise InputError(f"{path}: an entry of {section!r} lacks 'id' or {key!r}: {entry}")
+        if section == "categories":  # Merged files repeat a category, which does no harm.
+            entries = list({(id_key(e["id"]), str(e["name"])): e for e in entries}.values())
+        if len({id_key(entry["id"]) for entry in entries}) < len(entries):
+            raise InputError(f"{path}: two {section} have the same id")
     return document
 
 
-def _split_of(path: Path) -> str | None:
-    words = [*re.findall("[a-z]+", path.stem.lower()), path.parent.name]
-    return next(filter(None, map(split_named, words)), None)
+def _segmentation_bounds(segmentation: Any) -> Box:
+    if isinstance(segmentation, dict):
+        counts = segmentation["counts"]
+        runs = unpack_runs(counts) if isinstance(counts, str) else counts
+        return mask_bounds(runs, int(segmentation["size"][0]))
+    parts = segmentation if isinstance(segmentation[0], list) else [segmentation]
+    return polygon_bounds([number(value) for part in parts for value in part])
 
 
-def _image_folders(path: Path) -> list[Path]:
-    """Where exporters put images: beside the file, or a folder or two away."""
-    here, split = path.parent, _split_of(path)
-    folders = [here, *subfolders(here)]
-    if here.name.lower().startswith(("annotation", "label")):
-        folders += [here.absolute().parent, *subfolders(here.absolute().parent)]
-    folders += [sub for folder in folders if folder.name == "images" for sub in subfolders(folder)]
-    return sorted(folders, key=lambda folder: not (split and split in folder.name.lower()))
+def _bounds(entry: Mapping[str, Any]) -> Box:
+    stated = [number(value) for value in entry.get("bbox") or ()]
+    if (len(stated) != 4 or not any(stated)) and entry.get("segmentation"):
+        return _segmentation_bounds(entry["segmentation"])
+    x, y, width, height = stated
+    # CVAT exports a turned box as the upright one, with an attribute in degrees.
+    attributes = entry.get("attributes")
+    degrees = attributes.get("rotation") if isinstance(attributes, dict) else 0
+    radians = math.radians(degrees) if isinstance(degrees, int | float) else 0
+    return rotated_bounds((x, y, x + width, y + height), radians)
 
 
-def _locate(file_name: str, folders: Sequence[Path]) -> Path:
-    relative = Path(PureWindowsPath(file_name.strip()).as_posix())
-    candidates = (folder / name for name in (relative, relative.name) for folder in folders)
-    return next((path for path in candidates if path.is_file()), folders[0] / relative)
-
-
-def _read_examples(
-    path: Path, document: Mapping[str, Any], labels: Mapping[str, int], problems: list[str]
-) -> list[Example]:
-    names = {
-        id_key(entry["id"]): clean_name(str(entry["name"])) for entry in document["categories"]
+def _category_names(document: Mapping[str, Any], used: set[str]) -> dict[int | str, str]:
+    """Without the row that Roboflow adds as the parent of the real classes."""
+    categories = document["categories"]
+    parents = {
+        str(entry.get("supercategory"))
+        for entry in categories
+        if entry.get("supercategory") != entry["name"]
     }
+    names = [entry["name"] for entry in categories]
+    return {
+        entry["id"]: clean_name(str(entry["name"]))
+        for entry in categories
+        # The parent may also have the name of the only class.
+        if id_key(entry["id"]) in used
+        or not (
+            str(entry["name"]) in parents
+            or (entry.get("supercategory") == "none" and names.count(entry["name"]) > 1)
+        )
+    }
+
+
+def _read_file(path: Path, problems: Problems) -> list[Record]:
+    document = _read_document(path)
+    entries = [entry if isinstance(entry, dict) else {} for entry in document["annotations"]]
+    categories = _category_names(document, {id_key(e.get("category_id")) for e in entries})
+    names = {id_key(key): name for key, name in categories.items()}
     images = {id_key(entry["id"]): entry for entry in document["images"]}
-    if len(images) < len(document["images"]):
-        raise InputError(f"{path}: two images have the same id")
-    objects = defaultdict(list)
-    notes: dict[str, list[str]] = defaultdict(list)
-    for number, entry in enumerate(document["annotations"]):
+    shapes = defaultdict(list)
+    for index, entry in enumerate(entries):
+        image, category = id_key(entry.get("image_id")), id_key(entry.get("category_id"))
         try:
-            key, name = (
-                id_key(images[id_key(entry["image_id"])]["id"]),
-                names[id_key(entry["category_id"])],
-            )
-            x, y, width, height = map(float, entry["bbox"])
-        except (KeyError, TypeError, ValueError):
-            problems.append(
-                f"{path}: dropped annotation {number}: no known image, category or bbox"
-            )
+            box = _bounds(entry)
+        except (LookupError, TypeError, ValueError, ArithmeticError):
+            box = None
+        if image not in images:
+            fault = "whose image_id is not among the images"
+        elif category not in names:
+            fault = "whose category_id is not among the categories"
+        elif box is None:
+            fault = "with neither a bbox of four numbers nor a segmentation"
+        else:
+            shapes[image].append(Shape(names[category], box, crowd=is_true(entry.get("iscrowd"))))
             continue
-        box = ordered_corners(name, (x, y, x + width, y + height), notes[key])
-        objects[key].append(RawObject(name, box, id_key(entry.get("iscrowd")) in ("1", "True")))
-    folders, examples = _image_folders(path), []
-    for key, entry in images.items():
-        image = _locate(str(entry["file_name"]), folders)
-        size = stated_size(entry.get("height"), entry.get("width"))
-        checked = checked_objects(objects[key], image, size, labels, notes[key])
-        examples.append(Example(image.stem, image, objects=checked, coco_id=entry["id"]))
-        problems += [f"{path}, {image.name}: {note}" for note in notes[key]]
-    return examples
+        problems.add(f"dropped an annotation {fault}", path, f"annotation {index}")
+    return [
+        Record(
+            path,
+            str(entry["file_name"]),
+            tuple(shapes[key]),
+            size=stated_size(entry.get("height"), entry.get("width")),
+            coco_id=entry["id"],
+            category_names=categories,
+        )
+        for key, entry in images.items()
+    ]
 
 
-def read_coco(name: str, paths: Sequence[Path]) -> Dataset:
-    """One file is used whole. Several are splits, named after the file or its folder."""
-    documents = {path: _read_document(path) for path in paths}
-    ids = {
-        clean_name(str(entry["name"])): entry["id"]
-        for document in documents.values()
-        for entry in document["categories"]
-    }
-    classes = tuple(sorted(ids))
-    labels = {name: index for index, name in enumerate(classes)}
-    problems: list[str] = []
-    splits: dict[str, list[Example]] = {}
-    for path, document in documents.items():
-        examples = _read_examples(path, document, labels, problems)
-        splits.setdefault(_split_of(path) or path.stem, []).extend(examples)
-    everything = [example for examples in splits.values() for example in examples]
-    named = splits if len(paths) > 1 else {}
-    category_ids = tuple(ids[name] for name in classes)
-    return Dataset(name, "detection", classes, everything, named, tuple(problems), category_ids)
-
-
-def find_coco_files(folder: Path) -> list[Path]:
-    """JSON files, in a folder or its children, that open or close like COCO annotations."""
-
-    def looks_like_coco(path: Path) -> bool:
-        with path.open("rb") as file:
-            head = file.read(2**16)
-            file.seek(max(0, path.stat().st_size - 2**16))
-            sample = (head + file.read()).replace(b"\0", b"")
-        return b'"categories"' in sample or (b'"file_name"' in sample and b'"bbox"' in sample)
-
-    places = [folder, *subfolders(folder)]
-    files = [path for place in places for path in sorted(place.glob("[!.]*.[jJ][sS][oO][nN]"))]
-    # COCO's own folder also holds captions and keypoints.
-    instances = [path for path in files if path.name.startswith("instances")]
-    return [path for path in instances or files if looks_like_coco(path)]
+def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
+    by_file = read_split_files(files, partial(_read_file, problems=problems), problems)
+    records = [record for each in by_file for record in each]
+    return Reading(records, files_are_splits=True, has_crowds=True)

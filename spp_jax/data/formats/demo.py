@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
 
 from spp_jax.data.dataset import Dataset, Example, LazyExamples, Objects, Task, chain
 from spp_jax.data.images.decoding import Deferred
-from spp_jax.ops.boxes import box_intersection
-from spp_jax.shapes import Host, UInt8
+
+if TYPE_CHECKING:
+    from spp_jax.shapes import Host, UInt8
 
 DEMO = "demo"
 NOTICE = (
@@ -74,7 +76,8 @@ def _several_digits(split: str, index: int) -> _Scene:
         sides = np.array([height * 3 // 4, height])
         corner = random.integers(np.array(size[::-1]) - sides)
         box = np.concatenate([corner, corner + sides])[None]
-        if len(boxes) < 3 and not box_intersection(box, boxes).any():
+        overlaps = ((box[:, :2] < boxes[:, 2:]) & (boxes[:, :2] < box[:, 2:])).all(axis=1)
+        if len(boxes) < 3 and not overlaps.any():
             boxes = np.concatenate([boxes, box])
     digits = tuple(random.choice(digits_of(split), len(boxes)).tolist())
     return _Scene(size, digits, tuple(map(tuple, boxes.tolist())), int(random.integers(2**31)))
@@ -97,4 +100,6 @@ def read_demo(task: Task) -> Dataset:
         )
         for split, scenes in _DETECTION_SCENES.items()
     }
-    return Dataset(DEMO, task, tuple("0123456789"), chain(list(splits.values())), splits)
+    return Dataset(
+        DEMO, task, tuple("0123456789"), chain(list(splits.values())), splits, format=DEMO
+    )

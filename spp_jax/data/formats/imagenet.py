@@ -6,7 +6,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from spp_jax.data.files import IMAGE_SUFFIXES, files_in, read_lines
+from spp_jax.data.files import read_lines
+from spp_jax.data.inventory import parent_of
 from spp_jax.errors import InputError
 
 _DEVKIT_LABELS = "ILSVRC2012_validation_ground_truth.txt"
@@ -22,11 +23,11 @@ def is_imagenet(classes: Sequence[str]) -> bool:
     return len(classes) >= 1000 and all(re.fullmatch(r"n\d{8}", name) for name in classes)
 
 
-def _find_label_file(folder: Path) -> Path | None:
-    root = folder.absolute().parent
+def find_label_file(folder: Path) -> Path | None:
+    root = parent_of(folder)
     places = [folder, root, *sorted(root.glob("*devkit*/data")), root / "data"]
-    if root.name == "CLS-LOC":  # Kaggle's copy keeps its labels three folders up.
-        places += root.parents[:3]
+    if root.absolute().name == "CLS-LOC":  # Kaggle's copy keeps its labels three folders up.
+        places += root.absolute().parents[:3]
     candidates = (place / name for name in _LABEL_FILES for place in places)
     return next((path for path in candidates if path.is_file()), None)
 
@@ -43,11 +44,10 @@ def _devkit_synsets(labels: Path) -> dict[str, str]:
         raise InputError(f"{labels} needs the devkit's {meta} beside it: {error}") from error
 
 
-def label_flat_folder(folder: Path, classes: Sequence[str]) -> dict[str, list[str]]:
-    """The folder's images by class, or nothing if there is no label file."""
-    images, labels = files_in(folder, IMAGE_SUFFIXES), _find_label_file(folder)
-    if labels is None or not images:
-        return {}
+def label_flat_folder(
+    folder: Path, images: Sequence[str], labels: Path, classes: Sequence[str]
+) -> dict[str, list[str]]:
+    """The names of the folder's images, by the class that the file `labels` gives them."""
     rows = [(n, re.split(r'[\s,;"]+', line.strip('"'))) for n, line in read_lines(labels)]
     rows = [(number, fields) for number, fields in rows if fields[0] != "ImageId"]
     if all(len(fields) == 1 for _, fields in rows):  # A label per image, in the order of names.
@@ -55,17 +55,17 @@ def label_flat_folder(folder: Path, classes: Sequence[str]) -> dict[str, list[st
             raise InputError(
                 f"{labels} has {len(rows)} labels for {len(images)} images in {folder}"
             )
-        rows = [(n, [image.name, *fields]) for (n, fields), image in zip(rows, images, strict=True)]
+        rows = [(n, [image, *fields]) for (n, fields), image in zip(rows, images, strict=True)]
     by_stem = {Path(fields[0]).stem: (number, fields[1:2]) for number, fields in rows}
     numbered = {str(index): name for index, name in enumerate(classes)}
     names = _devkit_synsets(labels) if labels.name == _DEVKIT_LABELS else numbered
     names = {key: name for key, name in names.items() if name in classes} | {c: c for c in classes}
     files: dict[str, list[str]] = {}
     for image in images:
-        number, label = by_stem.get(image.stem, (0, []))
+        number, label = by_stem.get(Path(image).stem, (0, []))
         if not label:
-            raise InputError(f"{labels} has no label for {image.name}")
+            raise InputError(f"{labels} has no label for {image}")
         if label[0] not in names:
             raise InputError(f"{labels}, line {number}: {label[0]!r} is not a training class")
-        files.setdefault(names[label[0]], []).append(str(image))
+        files.setdefault(names[label[0]], []).append(image)
     return files

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from spp_jax.data.dataset import Dataset, Example, LazyExamples, Objects, chain, split_named
+from spp_jax.data.dataset import Dataset, Example, LazyExamples, Objects, Task, chain
 from spp_jax.data.images.decoding import Deferred
+from spp_jax.data.naming import split_named
 from spp_jax.errors import InputError, import_extra
 
 
@@ -40,9 +41,11 @@ def _objects(record: Any, is_voc: bool) -> Objects:
     boxes = np.reshape(found["bbox"], (-1, 4))[:, [1, 0, 3, 2]] * [width, height, width, height]
     if is_voc:  # TFDS divides VOC's one-based corners by the size and does nothing else.
         boxes = np.maximum(boxes.round(2) - [1, 1, 0, 0], 0)
-    difficult = found.get("is_difficult", found.get("is_crowd", np.zeros(len(boxes))))
+    crowd = np.asarray(found["is_crowd"], bool) if "is_crowd" in found else None
+    difficult = np.asarray(found.get("is_difficult", np.zeros(len(boxes))), bool)
+    difficult = difficult if crowd is None else difficult | crowd
     labels = np.asarray(found["label"], np.int32)
-    return Objects(boxes.astype(np.float32), labels, np.asarray(difficult, bool))
+    return Objects(boxes.astype(np.float32), labels, difficult, crowd=crowd)
 
 
 def _encoded_image(source: Any, index: int) -> bytes:
@@ -51,13 +54,14 @@ def _encoded_image(source: Any, index: int) -> bytes:
 
 def _example(name: str, split: str, source: Any, index: int) -> Example:
     record, title = source[index], f"{split}-{index}"
+    # Examples are kept in lists, which must not hold the images.
+    fetch = partial(_encoded_image, source, index)
+    # Files of proposals are matched by the end of an image's name.
+    file_name = os.fsdecode(record.get("image/filename", record.get("file_name", title)))
+    image = Deferred(f"tfds:{name}/{split}/{file_name}", fetch)
     if "objects" not in record:
-        image = Deferred(f"tfds:{name} {title}", lambda: record["image"])
         return Example(title, image, int(record["label"]))
-    # Detection keeps its examples in lists, which must not hold the images.
-    image = Deferred(f"tfds:{name} {title}", partial(_encoded_image, source, index))
-    title = Path(os.fsdecode(record.get("image/filename", title))).stem
-    return Example(title, image, objects=_objects(record, name.startswith("voc")))
+    return Example(Path(file_name).stem, image, objects=_objects(record, name.startswith("voc")))
 
 
 def read_tfds(name: str) -> Dataset:
@@ -76,5 +80,5 @@ def read_tfds(name: str) -> Dataset:
     everything = chain(list(splits.values()))
     if has_boxes and {"train", "val"} <= set(splits):
         splits["trainval"] = chain([splits["train"], splits["val"]])
-    task: Any = "detection" if has_boxes else "classification"
-    return Dataset(f"tfds:{name}", task, tuple(label.names), everything, splits)
+    task: Task = "detection" if has_boxes else "classification"
+    return Dataset(f"tfds:{name}", task, tuple(label.names), everything, splits, format="tfds")

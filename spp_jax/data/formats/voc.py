@@ -1,114 +1,112 @@
-"""Folders of VOC annotations: the devkit's layout, ILSVRC's, or XML beside or near the images."""
+"""PASCAL VOC XML, a file for each image: the devkit's, ILSVRC's, labelImg's and their kin."""
 
 from __future__ import annotations
 
+import math
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path, PureWindowsPath
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from xml.etree.ElementTree import Element
 
-from spp_jax.data.annotations import checked_objects
-from spp_jax.data.dataset import Dataset, Example, split_named
-from spp_jax.data.files import IMAGE_SUFFIXES, files_in, has_suffix, read_lines, subfolders, walk
-from spp_jax.data.formats.folders import clean_name
-from spp_jax.data.formats.voc_xml import VocFile, read_voc_file
+from spp_jax.data.formats.outlines import centred_box, polygon_bounds, rotated_bounds
+from spp_jax.data.formats.records import (
+    Box,
+    Claim,
+    Reading,
+    Record,
+    Shape,
+    is_true,
+    number,
+    read_each,
+    stated_size,
+)
+from spp_jax.data.formats.xml_files import opens_with, read_xml, text_at
+from spp_jax.data.inventory import Inventory, in_folders_where
+from spp_jax.data.naming import clean_name
+from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
-from spp_jax.progress import track
 
-_LIST_FOLDERS = ("ImageSets/Main", "ImageSets/DET", "ImageSets", "splits", ".")
+_CORNERS = ("xmin", "ymin", "xmax", "ymax")
 
 
 def devkit_root(folder: Path) -> Path:
     """Descend from a parent of `VOCdevkit/VOC2007` to that folder."""
-    years = [*folder.glob("VOCdevkit/*/Annotations"), *folder.glob("VOC*/Annotations")]
-    if len(years) > 1:
-        choices = ", ".join(sorted(str(path.parent) for path in years))
+    places = {*folder.glob("VOCdevkit/*/Annotations"), *folder.glob("VOC*/Annotations")}
+    if len(places) > 1:
+        choices = ", ".join(sorted(str(path.parent) for path in places))
         raise InputError(f"{folder} holds several datasets; choose one of {choices}")
-    return years[0].parent if years else folder
+    return places.pop().parent if places else folder
 
 
-def _by_stem(paths: Iterable[Path]) -> dict[str, list[Path]]:
-    groups = defaultdict(list)
-    for path in paths:
-        groups[clean_name(path.stem)].append(path)
-    return groups
+def claim(inventory: Inventory) -> Claim:
+    is_voc = partial(opens_with, tag="annotation")
+    files = in_folders_where(is_voc, inventory.candidates({".xml"}))
+    return Claim.of(files, "XML files that open with <annotation>")
 
 
-def _closest(path: Path, candidates: Sequence[Path]) -> Path:
-    """Among files of one name, the one whose folders are most like those of `path`."""
-    return min(candidates, key=lambda other: len(set(other.parent.parts) ^ set(path.parent.parts)))
+def _outline_bounds(outline: Element) -> Box:
+    """Points are `<x1> <y1> <x2> ...`, or elements that each hold an `<x>` and a `<y>`."""
+    xs, ys = (
+        [number(item.text) for item in outline.iter() if re.fullmatch(rf"{axis}\d*", item.tag)]
+        for axis in "xy"
+    )
+    return polygon_bounds([value for point in zip(xs, ys, strict=True) for value in point])
 
 
-def _read_list(path: Path, known: Mapping[str, list[Path]], problems: list[str]) -> list[Path]:
-    members: dict[Path, None] = {}
-    for number, line in read_lines(path):
-        # The devkit's second column is a number; a name may hold spaces.
-        names = (line, re.sub(r"\s+-?\d+$", "", line))
-        entries = [Path(PureWindowsPath(name.strip('"')).as_posix()) for name in names]
-        for entry in entries:
-            has_extension = has_suffix(entry.name, {".xml", *IMAGE_SUFFIXES})
-            if matches := known.get(clean_name(entry.stem if has_extension else entry.name)):
-                members[_closest(Path(path.stem) / entry, matches)] = None
-                break
-        else:
-            problems.append(f"{path}, line {number}: {line!r} has no usable annotation; left out")
-    return list(members)
+def _rotation(element: Element) -> float:
+    """CVAT exports a turned box as the upright one, with an attribute in degrees."""
+    for attribute in element.findall("attributes/attribute"):
+        if text_at(attribute, "name") == "rotation":
+            return math.radians(number(text_at(attribute, "value") or 0))
+    return 0.0
 
 
-def _find_splits(root: Path, files: Sequence[Path], problems: list[str]) -> dict[str, list[Path]]:
-    known = _by_stem(files)
-    for folder in (root / name for name in _LIST_FOLDERS if (root / name).is_dir()):
-        lists = {
-            name: path
-            for path in files_in(folder, {".txt"})
-            # The devkit also keeps a list per class here, such as cat_train.txt.
-            if (name := split_named(path.stem))
-            or ("ImageSets" in folder.parts and "_" not in (name := path.stem))
-        }
-        if lists:
-            return {name: _read_list(path, known, problems) for name, path in lists.items()}
-    splits = defaultdict(list)
-    for path in files:
-        names = map(split_named, path.relative_to(root).parent.parts)
-        splits[next(filter(None, names), "")].append(path)
-    return {} if "" in splits else dict(splits)
+def _bounds(element: Element, path: Path, problems: Problems) -> Box:
+    # Direct children only: a <part> has a name and a box of its own.
+    corners = [text_at(element, f"bndbox/{corner}") for corner in _CORNERS]
+    if any(corners):
+        x0, y0, x1, y1 = map(number, corners)
+        if x0 == x1 or y0 == y1:  # A click, which the next step would make a pixel wide.
+            return x0, y0, x1, y1
+        if x1 < x0 or y1 < y0:
+            problems.add("swapped the corners of an inverted box", path)
+            x0, y0, x1, y1 = polygon_bounds([x0, y0, x1, y1])
+        # VOC counts pixels from one and includes the last.
+        return rotated_bounds((x0 - 1, y0 - 1, x1, y1), _rotation(element))
+    if (turned := element.find("robndbox")) is not None and turned.find("cx") is not None:
+        x, y, width, height = (number(text_at(turned, tag)) for tag in ("cx", "cy", "w", "h"))
+        radians = number(text_at(turned, "angle") or 0)
+        return rotated_bounds(centred_box(x, y, width, height), radians)
+    for tag in ("polygon", "robndbox", "bndbox"):
+        if (outline := element.find(tag)) is not None:
+            return _outline_bounds(outline)
+    raise ValueError("no box")
 
 
-def _image_folder(root: Path) -> Path:
-    # Searching all of a devkit would also find its segmentation masks.
-    return next((p for p in subfolders(root) if p.name in ("JPEGImages", "Data")), root)
-
-
-def read_voc(root: Path, annotations: Sequence[Path]) -> Dataset:
-    """Pair each XML file with the image of its own name: `<filename>` is too often wrong."""
-    problems: list[str] = []
-    files: dict[Path, VocFile] = {}
-    for path in track(annotations, "reading annotations", len(annotations), "files"):
+def _read_file(path: Path, problems: Problems) -> Record:
+    root = read_xml(path)
+    if root.tag != "annotation":
+        raise InputError(f"{path}: not a VOC annotation (its root is <{root.tag}>)")
+    shapes = []
+    for element in root.findall("object"):
+        if is_true(text_at(element, "deleted")):  # The LabelMe web tool keeps what was erased.
+            continue
+        name = clean_name(text_at(element, "name"))
         try:
-            files[path] = read_voc_file(path)
-        except InputError as error:
-            problems.append(f"{error}; left out")
-    if not files:
-        raise InputError(problems[0].removesuffix("; left out"))
-    classes = sorted({raw.name for file in files.values() for raw in file.objects})
-    labels = {name: index for index, name in enumerate(classes)}
-    images = _by_stem(map(Path, walk(_image_folder(root), IMAGE_SUFFIXES)))
-    namesakes, examples = _by_stem(files), {}
-    for path, file in track(files.items(), "checking annotations", len(files), "files"):
-        stem = clean_name(path.stem)
-        image = _closest(path, images.get(stem) or [path.with_suffix(".jpg")])
-        if file.filename and path.stem not in (file.filename, PureWindowsPath(file.filename).stem):
-            file.notes.append(f"<filename> says {file.filename!r}; paired with {image.name}")
-        objects = checked_objects(file.objects, image, file.size, labels, file.notes)
-        name = stem if len(namesakes[stem]) == 1 else path.relative_to(root).as_posix()[:-4]
-        examples[path] = Example(name, image, objects=objects)
-        problems += [f"{path}: {note}" for note in file.notes]
-    if len(annotations) > 1 and (unlabelled := sorted(set(images) - set(namesakes))):
-        first = images[unlabelled[0]][0]
-        problems.append(f"{len(unlabelled)} images have no annotation and were left out: {first}")
-    splits = {
-        name: [examples[path] for path in paths]
-        for name, paths in _find_splits(root, list(files), problems).items()
-    }
-    everything = list(examples.values())
-    return Dataset(str(root), "detection", tuple(classes), everything, splits, tuple(problems))
+            box = _bounds(element, path, problems)
+        except ValueError:
+            cause = "dropped an object whose corners are not four numbers, nor a polygon"
+            problems.add(cause, path, repr(name))
+            continue
+        difficult = is_true(text_at(element, "difficult"))
+        shapes.append(Shape(name, box, difficult, subcategory=text_at(element, "subcategory")))
+    size = stated_size(text_at(root, "size/height"), text_at(root, "size/width"))
+    if size is None:
+        problems.add("no size is stated; the image's was used", path)
+    return Record(path, text_at(root, "filename"), tuple(shapes), size=size)
+
+
+def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
+    records = read_each(files, partial(_read_file, problems=problems), problems)
+    return Reading(list(records.values()), file_per_image=True)

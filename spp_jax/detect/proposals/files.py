@@ -9,8 +9,8 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix
-from spp_jax.data.formats.folders import clean_name
 from spp_jax.data.limits import MAX_WINDOWS
+from spp_jax.data.naming import clean_name
 from spp_jax.errors import InputError
 from spp_jax.shapes import Float, Host
 

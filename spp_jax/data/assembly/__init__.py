@@ -1,0 +1,1 @@
+"""From any format's records to a `Dataset`: pairing, duplicates, splits, classes and boxes."""

@@ -1,0 +1,185 @@
+"""CSV with a row for each box, Open Images' included, or with a class for each image."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from spp_jax.data.files import peek, read_text
+from spp_jax.data.formats.outlines import centred_box, polygon_bounds
+from spp_jax.data.formats.records import (
+    Box,
+    Claim,
+    Reading,
+    Record,
+    Shape,
+    is_true,
+    number,
+    read_split_files,
+    stated_size,
+)
+from spp_jax.data.formats.table_headers import Header, find_header, rows_of
+from spp_jax.data.inventory import Inventory
+from spp_jax.data.naming import split_in
+from spp_jax.data.problems import Problems
+from spp_jax.errors import InputError
+
+_SUFFIXES = {".csv", ".tsv"}
+_QUADRILATERAL = ("x0", "y0", "x1", "y1", "third_x", "third_y", "fourth_x", "fourth_y")
+_CORNERS = _QUADRILATERAL[:4]
+_CORNER_AND_SIZE = ("x0", "y0", "box_width", "box_height")
+_CENTRE_AND_SIZE = ("x", "y", "box_width", "box_height")
+_ONLY_CLASS = "object"
+_CLASS_CODE = re.compile(r"/[mg]/\w+")
+
+
+def _header_of(path: Path) -> Header | None:
+    return find_header(peek(path, 2**14))
+
+
+def claim(inventory: Inventory) -> Claim:
+    headers = {
+        path: header
+        for path in inventory.candidates(_SUFFIXES)
+        # Kaggle's sample_submission.csv has made-up labels.
+        if (inventory.focus or "submission" not in path.name.lower())
+        and (header := _header_of(path))
+    }
+    with_boxes = [path for path, header in headers.items() if header.has_boxes]
+    return Claim.of(with_boxes or list(headers), "CSV files of images with their class or boxes")
+
+
+def _rows(path: Path, header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Numbered rows of data, without blank ones and repeated headers."""
+    rows = enumerate(rows_of(read_text(path), header.separator), start=1)
+    try:
+        for line, row in islice(rows, header.length, None):
+            if any(row) and row != header.headings:
+                yield line, row
+    except csv.Error as error:
+        raise InputError(f"{path}: not valid CSV ({error})") from error
+
+
+def _cells(
+    path: Path, header: Header, problems: Problems
+) -> Iterator[tuple[str, dict[str, str], list[str]]]:
+    """Each row's place, its cells by role, and the classes whose columns are marked."""
+    width = len(header.headings) or len(header.columns)
+    for line, row in _rows(path, header):
+        row += [""] * (width - len(row))
+        cells = {role: row[index] for role, index in header.columns.items()}
+        if any(row[width:]):
+            problems.add("dropped a row with more cells than the header", path, f"row {line}")
+        elif not cells["image"]:
+            problems.add("dropped a row that names no image", path, f"row {line}")
+        # Open Images also lists the classes that were verified to be absent.
+        elif not (header.is_open_images and cells.get("confidence") == "0"):
+            marked = [header.headings[i] for i in header.class_columns if is_true(row[i])]
+            yield f"row {line}", cells, marked
+
+
+def _box_roles(path: Path, header: Header) -> tuple[str, ...]:
+    unread = header.headings[header.columns["unread"]] if "unread" in header.columns else ""
+    if unread.lower() not in ("angle", "rotation"):
+        for roles in (_QUADRILATERAL, _CORNERS, _CORNER_AND_SIZE, _CENTRE_AND_SIZE):
+            if set(roles) <= set(header.columns):
+                return roles
+    raise InputError(
+        f"{path}: the columns {', '.join(header.headings)} do not say for certain where a box "
+        "is; give it as xmin, ymin, xmax and ymax"
+    )
+
+
+def _bounds(roles: tuple[str, ...], cells: Mapping[str, str]) -> Box:
+    values = [number(cells[role]) for role in roles]
+    if roles == _QUADRILATERAL:
+        return polygon_bounds(values)
+    if roles == _CENTRE_AND_SIZE:
+        return centred_box(*values)
+    x, y, third, fourth = values
+    return (x, y, third, fourth) if roles == _CORNERS else (x, y, x + third, y + fourth)
+
+
+def _read_boxes(
+    path: Path, header: Header, names: Mapping[str, str], problems: Problems
+) -> list[Record]:
+    roles = _box_roles(path, header)
+    if "label" not in header.columns:
+        problems.add(f"has no column of classes, so every box is an {_ONLY_CLASS!r}", path)
+    images: dict[tuple[str, str | None], tuple[Record, list[Shape]]] = {}
+    for place, cells, _ in _cells(path, header, problems):
+        key = image, split = cells["image"], split_in(cells.get("split", ""))
+        if key not in images:
+            size = stated_size(cells.get("height"), cells.get("width"))
+            record = Record(path, image, size=size, is_relative=header.is_open_images, split=split)
+            images[key] = record, []
+        if not any(cells[role] for role in roles):  # An image that shows no object.
+            continue
+        try:
+            box = _bounds(roles, cells)
+        except ValueError:
+            problems.add("dropped a box whose corners are not four numbers", path, place)
+            continue
+        label = cells.get("label", _ONLY_CLASS)
+        flags = is_true(cells.get("difficult")), is_true(cells.get("crowd"))
+        images[key][1].append(Shape(names.get(label, label), box, *flags))
+    return [replace(record, shapes=tuple(shapes)) for record, shapes in images.values()]
+
+
+def _read_labels(
+    path: Path, header: Header, names: Mapping[str, str], problems: Problems
+) -> list[Record]:
+    records = []
+    for place, cells, marked in _cells(path, header, problems):
+        labels = [cells["label"]] if cells.get("label") else marked
+        if any(label.startswith(("[{", '{"')) for label in labels):  # Label Studio's CSV.
+            raise InputError(
+                f"{path}: {place} has JSON for a class; export as COCO or YOLO instead"
+            )
+        record = Record(path, cells["image"], split=split_in(cells.get("split", "")))
+        records += [replace(record, label=names.get(label, label)) for label in labels]
+        if not labels:
+            problems.add("dropped a row with no class", path, place)
+    return records
+
+
+def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list[Record]:
+    if (header := _header_of(path)) is None:
+        raise InputError(f"{path}: no header names a column of images and one of classes")
+    return (_read_boxes if header.has_boxes else _read_labels)(path, header, names, problems)
+
+
+def _description_files(inventory: Inventory) -> list[Path]:
+    """Where Open Images says that /m/01yrx is a cat. FiftyOne saves it as classes.csv."""
+    return [
+        path
+        for path in inventory.files(_SUFFIXES)
+        if "class-descriptions" in path.name.lower() or path.name == "classes.csv"
+    ]
+
+
+def _described(path: Path) -> dict[str, str]:
+    separator = max(",;\t", key=peek(path).count)
+    rows = (row for _, row in _rows(path, Header(separator, 0, (), {})))
+    return {row[0]: row[1] for row in rows if len(row) > 1 and row[1]}
+
+
+def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
+    headers = list(filter(None, map(_header_of, files)))
+    descriptions = _description_files(inventory) if any(h.is_open_images for h in headers) else []
+    names = {code: name for path in descriptions for code, name in _described(path).items()}
+    by_file = read_split_files(files, partial(_read_file, names=names, problems=problems), problems)
+    records = [record for each in by_file for record in each]
+    labels = {name for each in records for name in (each.label, *(s.name for s in each.shapes))}
+    for code in sorted(filter(_CLASS_CODE.fullmatch, filter(None, labels))):
+        problems.add("no class-descriptions.csv gives the name of this class", code)
+    return Reading(
+        records,
+        consulted=descriptions,
+        has_crowds=any("crowd" in header.columns for header in headers),
+    )

@@ -1,0 +1,163 @@
+"""What describes a YOLO dataset: `data.yaml`, or Darknet's `obj.data` and lists of names."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from spp_jax.data.files import has_suffix, peek, read_lines, read_text
+from spp_jax.data.formats.yaml_files import read_yaml
+from spp_jax.data.inventory import Inventory, parent_of
+from spp_jax.data.naming import clean_name, is_secondary, path_parts, split_in, split_named
+from spp_jax.errors import InputError
+
+CONFIG_SUFFIXES = frozenset({".yaml", ".yml", ".data"})
+_NAME_LISTS = ("classes.txt", "labels.txt", "names.txt", "class_names.txt", "_darknet.labels")
+_USUAL_STEMS = ("data", "dataset", "obj")
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    names: Mapping[int, str]
+    # For each split, folders of images or files that list them.
+    splits: Mapping[str, Sequence[Path]]
+    # Paths that it gives, and that lead nowhere.
+    missing: Sequence[str]
+    has_keypoints: bool
+
+
+def is_name_list(path: Path) -> bool:
+    return path.name.lower() in _NAME_LISTS or path.suffix.lower() == ".names"
+
+
+def read_name_list(path: Path) -> dict[int, str]:
+    """A name on each line, numbered from 0. Blank lines are not counted."""
+    return dict(enumerate(filter(None, map(clean_name, read_text(path).splitlines()))))
+
+
+def is_config(path: Path) -> bool:
+    if not has_suffix(path.name, CONFIG_SUFFIXES):
+        return False
+    text = peek(path, 2**16, and_end=True)
+
+    def has(keys: str) -> bool:
+        return re.search(rf"""(^|[\s{{,])["']?({keys})["']?\s*[:=]""", text) is not None
+
+    # A model's own YAML has `nc` too, but no images.
+    return has("names") or (has("nc|classes|path") and has("train") and has("val|valid"))
+
+
+def _places(entry: str, base: str, here: Path) -> Iterator[Path]:
+    """Where a path may lead, now that the dataset has left the machine that it was written on."""
+    written = entry.strip().replace("\\", "/")
+    root = Path(os.path.normpath(here / base.replace("\\", "/")))
+    parts = [part for part in path_parts(entry) if part != ".."]
+    if ".." not in (*path_parts(base), *path_parts(entry)) and not Path(base).is_absolute():
+        yield root / written
+    # Roboflow writes ../train/images for a folder that is beside the file.
+    yield here.joinpath(*parts)
+    yield from (root / written, here / written, parent_of(here) / base / written)
+    # The end of the path, so long as it still says which split it is.
+    last = max((i for i, part in enumerate(parts) if split_in(part)), default=len(parts) - 1)
+    for start in range(1, last + 1):
+        yield here.joinpath(*parts[start:])
+    yield parent_of(here).joinpath(*parts)
+
+
+def locate(entry: str, here: Path, base: str = "") -> Path | None:
+    places = (Path(os.path.normpath(place)) for place in _places(entry, base, here))
+    return next(filter(os.path.exists, places), None)
+
+
+def _names(path: Path, stated: object) -> dict[int, str]:
+    if stated is None:
+        return {}
+    if isinstance(stated, str):
+        if (file := locate(stated, path.parent)) and file.is_file():
+            return read_name_list(file)
+        if path.suffix.lower() == ".data":  # A list of names may still lie near the labels.
+            return {}
+    numbered = dict(enumerate(stated)) if isinstance(stated, list) else stated
+    if isinstance(numbered, dict) and all(
+        str(key).isdecimal() and isinstance(name, str) for key, name in numbered.items()
+    ):
+        return {int(key): clean_name(name) for key, name in numbered.items()}
+    raise InputError(f"{path}: 'names' must be a list of class names, or map numbers to them")
+
+
+def read_config(path: Path) -> Config:
+    """Only paths and names are taken from the file. Its `download` key is never run."""
+    if path.suffix.lower() == ".data":
+        pairs = (line.partition("=") for _, line in read_lines(path))
+        settings: object = {key.strip(): value.strip() for key, _, value in pairs}
+    else:
+        settings = read_yaml(path)
+    if not isinstance(settings, dict):
+        raise InputError(f"{path}: expected keys such as 'train', 'val' and 'names'")
+    base = settings["path"] if isinstance(settings.get("path"), str) else ""
+    splits: dict[str, list[Path]] = {}
+    missing = []
+    for key, value in settings.items():
+        if not (split := split_named(str(key))) or not value:
+            continue
+        for entry in value if isinstance(value, list) else [value]:
+            if not isinstance(entry, str):
+                raise InputError(f"{path}: {key!r} must be a path or a list of paths")
+            if place := locate(entry, path.parent, base):
+                splits.setdefault(split, []).append(place)
+            else:
+                missing.append(f"{key}: {entry}")
+    names = _names(path, settings.get("names"))
+    return Config(path, names, splits, missing, "kpt_shape" in settings)
+
+
+def find_config(inventory: Inventory) -> Config | None:
+    """The one that describes the dataset. Several that differ, and rank alike, are refused."""
+
+    def rank(path: Path) -> tuple[bool, int, bool, bool]:
+        parts = inventory.parts(path)
+        is_unusual = path.stem.lower() not in _USUAL_STEMS
+        return any(map(is_secondary, parts)), len(parts), is_unusual, path.suffix == ".data"
+
+    paths = sorted(filter(is_config, inventory.candidates(CONFIG_SUFFIXES)), key=rank)
+    if not paths:
+        return None
+    best, *others = (read_config(path) for path in paths if rank(path) == rank(paths[0]))
+    for other in others:
+        if (other.names, other.splits) != (best.names, best.splits):
+            raise InputError(
+                f"{best.path} and {other.path} describe different datasets; give the one you "
+                "mean in place of the folder"
+            )
+    return best
+
+
+def config_above(folder: Path) -> Config | None:
+    """For a source such as `train/`, the description of the whole that it is a part of."""
+    for parent in (parent_of(folder), parent_of(parent_of(folder))):
+        for path in filter(is_config, (parent / f"{stem}.yaml" for stem in _USUAL_STEMS)):
+            config, inside = read_config(path), folder.resolve()
+            if any(place.resolve().is_relative_to(inside) for place in folders_of(config)):
+                return replace(config, splits={}, missing=())
+    return None
+
+
+def listed_folders(listing: Path) -> list[Path]:
+    """The folders of the images that a file lists."""
+    parents = {line.replace("\\", "/").rpartition("/")[0] for _, line in read_lines(listing)}
+    found = (locate(parent, listing.parent) for parent in sorted(parents))
+    return [folder for folder in found if folder and folder.is_dir()]
+
+
+def folders_of(config: Config) -> list[Path]:
+    """The folders of its images, and of their labels: the last `images` becomes `labels`."""
+    folders = []
+    for place in (place for places in config.splits.values() for place in places):
+        for folder in [place] if place.is_dir() else listed_folders(place):
+            mirror = Path(re.sub(r"(.*)\bimages\b", r"\1labels", str(folder), count=1))
+            folders += [folder, mirror] if mirror != folder and mirror.is_dir() else [folder]
+    return folders
