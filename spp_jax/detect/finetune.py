@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,12 @@ from spp_jax.shapes import Array, Float, Host, Int
 
 BACKGROUND, UNUSED = 0, -1
 SECONDS_BETWEEN_CHECKPOINTS = 120
-# Batches are drawn from a buffer of this many images' windows, refilled every round.
-_IMAGES_PER_ROUND, _STEPS_PER_ROUND = 32, 128
+# Batches are drawn from a buffer of windows that is refilled every round. It takes a few from each
+# of many images: a round on a few images would pull the layers towards those, and miss classes.
+_IMAGES_PER_ROUND, _WINDOWS_PER_ROUND, _STEPS_PER_ROUND = 128, 4096, 64
+_MOST_POSITIVES_ONLY_PER_ROUND = 1024
+_NEW_DROPOUT, _NEW_INPUT_DEVIATION = 0.5, 0.5
+State: TypeAlias = tuple[FullyConnected, optax.OptState]
 _OPTIMISER = optax.chain(optax.add_decayed_weights(5e-4), optax.trace(0.9))
 
 
@@ -39,36 +44,74 @@ def window_labels(image: TrainingImage, config: FineTuneConfig) -> Int[Host, "N"
     return np.where(overlap >= config.positive_iou, labels[nearest], otherwise)
 
 
+def _draw(
+    labels: Int[Host, "N"], count: int, config: FineTuneConfig, random: np.random.Generator
+) -> Int[Host, "M"]:
+    """`count` indices with the set share of positives, less the share of a kind that is missing."""
+    positives = round(config.positive_fraction * count)
+    kinds = np.flatnonzero(labels > 0), np.flatnonzero(labels == BACKGROUND)
+    draws = zip(kinds, (positives, count - positives), strict=True)
+    return np.concatenate([random.choice(k, n, len(k) < n) if len(k) else k for k, n in draws])
+
+
 def draw_batch(
     labels: Int[Host, "N"], config: FineTuneConfig, random: np.random.Generator
 ) -> Int[Host, "batch"]:
-    """Indices with the set share of positives, or all of one kind if the other is missing."""
-    positives, negatives = np.flatnonzero(labels > 0), np.flatnonzero(labels == BACKGROUND)
-    count = round(config.positive_fraction * config.batch_size)
-    count = config.batch_size if not len(negatives) else count if len(positives) else 0
-    draws = ((positives, count), (negatives, config.batch_size - count))
-    return np.concatenate([random.choice(kind, n, replace=len(kind) < n) for kind, n in draws])
+    return _draw(labels, config.batch_size, config, random)
 
 
 def learning_rate_at(step: int, config: FineTuneConfig) -> float:
     return config.learning_rate * (1 if 6 * step < 5 * config.steps else 0.1)
 
 
-def _fill_buffer(
-    data: TrainingSet, config: FineTuneConfig, random: np.random.Generator
-) -> tuple[Float[Host, "N D"], Int[Host, "N"]]:
-    usable = [image for image in data.images if not image.objects.difficult.all()]
-    selections, labels = [], []
-    for index in random.permutation(len(usable))[:_IMAGES_PER_ROUND]:
-        of_image = window_labels(usable[index], config)
-        chosen = np.unique(draw_batch(of_image, config, random))
-        selections.append((usable[index], chosen))
-        labels.append(of_image[chosen])
-    return np.concatenate(list(data.stream(selections))), np.concatenate(labels)
+@dataclass(frozen=True)
+class _Sampler:
+    """Every round takes images with background, however many more give only positives."""
+
+    data: TrainingSet
+    config: FineTuneConfig
+    with_background: Sequence[TrainingImage]
+    without: Sequence[TrainingImage]
+
+    @classmethod
+    def of(cls, data: TrainingSet, config: FineTuneConfig) -> _Sampler:
+        groups: dict[bool, list[TrainingImage]] = {True: [], False: []}
+        for image in data.images:
+            if not image.objects.difficult.all():
+                groups[BACKGROUND in window_labels(image, config)].append(image)
+        if not groups[True]:
+            raise InputError(
+                "fine-tuning needs background windows, and no proposal overlaps an object by an "
+                f"IoU from {config.least_negative_iou} to {config.positive_iou}"
+            )
+        return cls(data, config, groups[True], groups[False])
+
+    def _images(self, random: np.random.Generator) -> list[TrainingImage]:
+        """The same share of both groups, so that each image is seen about as often."""
+        count = min(_IMAGES_PER_ROUND, len(self.with_background))
+        others = -(-len(self.without) * count // len(self.with_background))
+        others = min(others, _MOST_POSITIVES_ONLY_PER_ROUND)
+        return [
+            replace(group[index], mirrored=self.config.mirror and random.random() < 0.5)
+            for group, wanted in ((self.with_background, count), (self.without, others))
+            for index in random.choice(len(group), wanted, replace=False)
+        ]
+
+    def buffer(self, random: np.random.Generator) -> tuple[Float[Host, "N D"], Int[Host, "N"]]:
+        each = _WINDOWS_PER_ROUND // min(_IMAGES_PER_ROUND, len(self.with_background))
+        selections, labels = [], []
+        for image in self._images(random):
+            of_image = window_labels(image, self.config)
+            chosen = np.unique(_draw(of_image, each, self.config, random))
+            selections.append((image, chosen))
+            labels.append(of_image[chosen])
+        return np.concatenate(list(self.data.rows(selections))), np.concatenate(labels)
 
 
 @partial(jax.jit, donate_argnums=0)
-def _step(state: Any, rows: Array, labels: Array, rate: Array, key: Array) -> tuple[Any, Array]:
+def _step(
+    state: State, rows: Float[Array, "B D"], labels: Int[Array, "B"], rate: Array, key: Array
+) -> tuple[State, Float[Array, ""]]:
     def mean_loss(head: FullyConnected) -> Array:
         logits = head(rows, jax.random.split(key, len(rows)))["logits"]
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
@@ -83,10 +126,23 @@ def _initial_head(
     data: TrainingSet, start: tuple[Linear, ...], config: FineTuneConfig, seed: int
 ) -> FullyConnected:
     widths = (data.extractor.width, *([len(layer.bias) for layer in start] or config.new_widths))
-    head = FullyConnected(widths, len(data.classes) + 1, init="he", rngs=nnx.Rngs(seed))
+    # Layers that were trained without dropout would spend a short fine-tuning recovering from it.
+    dropout = data.extractor.network.head_config.dropout if start else _NEW_DROPOUT
+    outputs = len(data.classes) + 1
+    head = FullyConnected(widths, outputs, dropout=dropout, init="he", rngs=nnx.Rngs(seed))
     for layer, given in zip(head.hidden, start, strict=False):
         layer.kernel[...], layer.bias[...] = jnp.array(given.kernel), jnp.array(given.bias)
     return head
+
+
+def _standardising(sample: Float[Host, "N D"]) -> tuple[Float[Host, "D"], float]:
+    """The mean and the gain of new layers' inputs.
+
+    Pooled features share a large mean, along which each step would move a unit for every window
+    at once.
+    """
+    deviation = float(np.sqrt(sample.var(axis=0).mean()))
+    return sample.mean(axis=0), _NEW_INPUT_DEVIATION / max(deviation, 1e-12)
 
 
 def fine_tune(
@@ -95,16 +151,26 @@ def fine_tune(
     config: FineTuneConfig = FineTuneConfig(),
     seed: int = 0,
 ) -> tuple[Linear, ...]:
-    """Train the layers `start`, or new ones, under a new (K+1)-way fc8 that is then dropped.
+    """Train fc layers under a new (K+1)-way fc8, which is then dropped.
 
     Progress is kept in the cache, and a second call continues from there.
+
+    Args:
+      data: From `prepare_training_set`.
+      start: The network's own fc layers. With none, new ones of `config.new_widths` are made.
+      config: The schedule, and the make-up of a batch.
+      seed: Decides the new weights, the batches and dropout.
+
+    Example::
+
+        fc6, fc7 = fine_tune(data, config=FineTuneConfig(steps=2000))
     """
     store = ArrayCache.of("stages", data.digest, weights_digest(as_arrays(start)), config, seed)
-    head, gain = _initial_head(data, start, config, seed), 1.0
+    sampler, head = _Sampler.of(data, config), _initial_head(data, start, config, seed)
+    mean, gain = np.zeros(data.extractor.width, np.float32), 1.0
     if not start:  # New layers learn faster, and expect inputs of about unit size.
         config = replace(config, learning_rate=config.new_learning_rate)
-        sample, _ = _fill_buffer(data, config, np.random.default_rng(seed))
-        gain = 0.5 / max(float(np.sqrt(np.mean(sample**2))), 1e-12)
+        mean, gain = _standardising(sampler.buffer(np.random.default_rng(seed))[0])
     state, done = (head, _OPTIMISER.init(head)), 0
     if saved := store.get("fine-tuning"):
         state, done = with_weights(state, saved), int(saved["done"])
@@ -112,11 +178,11 @@ def fine_tune(
     with progress_bar("fine-tuning", config.steps, "batches", done) as advance:
         while done < config.steps:
             random = np.random.default_rng([seed, done])
-            rows, labels = _fill_buffer(data, config, random)
+            rows, labels = sampler.buffer(random)
             for _ in range(min(_STEPS_PER_ROUND, config.steps - done)):
                 batch, key = draw_batch(labels, config, random), np.array([seed, done], np.uint32)
                 rate = np.float32(learning_rate_at(done, config))
-                state, loss = _step(state, rows[batch] * gain, labels[batch], rate, key)
+                state, loss = _step(state, (rows[batch] - mean) * gain, labels[batch], rate, key)
                 done += 1
                 advance(1)
             if not np.isfinite(loss):
@@ -125,4 +191,5 @@ def fine_tune(
                 store.put("fine-tuning", weights_of(state) | {"done": np.array(done)})
                 saved_at = time.monotonic()
     first, *rest = hidden_layers(state[0])
-    return first._replace(kernel=first.kernel * gain), *rest
+    kernel = first.kernel * gain
+    return Linear(kernel, first.bias - mean @ np.asarray(kernel)), *rest

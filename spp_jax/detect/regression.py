@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from spp_jax.detect.config import RegressionConfig
 from spp_jax.detect.layers import Linear, side_by_side
 from spp_jax.detect.svm import MEAN_NORM
-from spp_jax.detect.training_set import TrainingSet, at_most
+from spp_jax.detect.training_set import Labelled, TrainingSet
 from spp_jax.ops.boxes import encode_boxes
 from spp_jax.progress import track
 from spp_jax.shapes import Float, Host
@@ -20,28 +21,24 @@ _MOST_VALUES = 2**28
 
 
 def _samples(
-    data: TrainingSet, choices: Mapping[int, Sequence[np.ndarray]]
-) -> dict[int, tuple[Float[Host, "N D"], Float[Host, "N 4"]]]:
+    data: TrainingSet, visits: Sequence[Labelled], labels: Sequence[int]
+) -> list[tuple[Float[Host, "N D"], Float[Host, "N 4"]]]:
     """Features and targets of several classes' chosen windows, in one pass over the images."""
-    counts = {label: sum(map(len, chosen)) for label, chosen in choices.items()}
-    rows = {k: np.empty((count, data.extractor.width), np.float32) for k, count in counts.items()}
-    targets = {label: np.zeros((0, 4), np.float32) for label in choices}
-    visits = [
-        (image, chosen)
-        for image, *chosen in zip(data.images, *choices.values(), strict=True)
-        if any(map(len, chosen))
-    ]
-    streamed = data.stream([(image, np.concatenate(chosen)) for image, chosen in visits])
-    for (image, chosen), found in zip(
-        visits, track(streamed, "box regression", len(visits)), strict=True
-    ):
-        parts = np.split(found, np.cumsum(list(map(len, chosen)))[:-1])
-        for label, own, part in zip(choices, chosen, parts, strict=True):
+    counts = Counter(label for visit in visits for label in visit.labels.tolist())
+    rows = {k: np.empty((counts[k], data.extractor.width), np.float32) for k in labels}
+    targets = {k: np.empty((counts[k], 4), np.float32) for k in labels}
+    filled = dict.fromkeys(labels, 0)
+    streamed = track(data.rows([visit[:2] for visit in visits]), "box regression", len(visits))
+    for (image, chosen, covered), found in zip(visits, streamed, strict=True):
+        for label in np.unique(covered).tolist():
+            own = chosen[covered == label]
             _, nearest = image.nearest((image.objects.labels == label) & ~image.objects.difficult)
-            deltas = encode_boxes(image.boxes[own], image.objects.boxes[nearest[own]])
-            rows[label][len(targets[label]) :][: len(part)] = part
-            targets[label] = np.concatenate([targets[label], deltas])
-    return {label: (rows[label], targets[label]) for label in choices}
+            place = slice(filled[label], filled[label] + len(own))
+            rows[label][place], filled[label] = found[covered == label], place.stop
+            targets[label][place] = encode_boxes(
+                image.boxes[own], image.objects.boxes[nearest[own]]
+            )
+    return [(rows[label], targets[label]) for label in labels]
 
 
 def _ridge(rows: Float[Host, "N D"], targets: Float[Host, "N 4"], strength: float) -> Linear:
@@ -59,16 +56,22 @@ def _ridge(rows: Float[Host, "N D"], targets: Float[Host, "N 4"], strength: floa
 def fit_regressors(
     data: TrainingSet, config: RegressionConfig = RegressionConfig(), seed: int = 0
 ) -> Linear:
-    """One layer that gives four `decode_boxes` deltas for each class."""
+    """One layer that gives four `decode_boxes` deltas for each class.
+
+    Args:
+      data: From `prepare_training_set`. Its positives-only images are left out.
+      config: The ridge, and which windows are learnt from.
+      seed: Decides the sample of a class that has too many windows.
+
+    Example::
+
+        regressors = fit_regressors(data, RegressionConfig(ridge=300))
+    """
     data = replace(data, images=[image for image in data.images if not image.positives_only])
     random, room = np.random.default_rng(seed), _MOST_VALUES // data.extractor.width
     most, labels, layers = min(config.max_windows, room), range(len(data.classes)), []
     for first in labels[:: room // most]:
-        choices = {
-            label: at_most(
-                [each.covering(label, config.least_iou) for each in data.images], most, random
-            )
-            for label in labels[first : first + room // most]
-        }
-        layers += [_ridge(*sample, config.ridge) for sample in _samples(data, choices).values()]
+        group = labels[first : first + room // most]
+        visits, _ = data.sample_covering(group, config.least_iou, most, random)
+        layers += [_ridge(*sample, config.ridge) for sample in _samples(data, visits, group)]
     return side_by_side(layers)

@@ -13,7 +13,7 @@ import numpy as np
 from spp_jax.detect.config import SvmConfig
 from spp_jax.detect.layers import Linear, side_by_side, through
 from spp_jax.detect.suppression import survivors
-from spp_jax.detect.training_set import TrainingImage, TrainingSet, at_most
+from spp_jax.detect.training_set import Labelled, TrainingImage, TrainingSet
 from spp_jax.detect.windows import WindowFeatures
 from spp_jax.progress import log, track
 from spp_jax.shapes import Bool, Float, Host, Int
@@ -67,7 +67,8 @@ class Miner:
 
     def add(self, rows: Float[Host, "N D"]) -> bool:
         """Cache more negatives, and say whether that changed the SVM."""
-        self.negatives.append(rows)
+        if len(rows):  # Most images give most classes none.
+            self.negatives.append(rows)
         self.unseen += len(rows)
         is_due = self.unseen >= min(self.config.retrain_after, self.capacity // 2)
         if is_due:
@@ -117,19 +118,13 @@ def hard_negatives(
 
 def _positives(
     data: TrainingSet, config: SvmConfig, most: int, random: np.random.Generator
-) -> list[tuple[TrainingImage, np.ndarray, np.ndarray]]:
-    """Each image that has positives, with their indices and their classes."""
-    by_class = []
-    for label, name in enumerate(data.classes):
-        covering = [image.covering(label, config.positive_iou) for image in data.images]
-        if (count := sum(map(len, covering))) > most:
+) -> list[Labelled]:
+    labels = range(len(data.classes))
+    found, counts = data.sample_covering(labels, config.positive_iou, most, random)
+    for name, count in zip(data.classes, counts, strict=True):
+        if count > most:
             log.info("The SVM for %r has room for %d of its %d positive windows", name, most, count)
-        by_class.append(at_most(covering, most, random))
-    return [
-        (image, np.concatenate(chosen), np.repeat(np.arange(len(chosen)), list(map(len, chosen))))
-        for image, *chosen in zip(data.images, *by_class, strict=True)
-        if any(map(len, chosen))
-    ]
+    return found
 
 
 def _merged(miners: Sequence[Miner], scaling: Scaling, untrained: float) -> Linear:
@@ -140,7 +135,18 @@ def _merged(miners: Sequence[Miner], scaling: Scaling, untrained: float) -> Line
 def fit_svms(
     data: TrainingSet, hidden: Sequence[Linear] = (), config: SvmConfig = SvmConfig(), seed: int = 0
 ) -> Linear:
-    """The K SVMs as one layer on the output of `hidden`, or on the pooled features."""
+    """The K SVMs as one layer on the output of `hidden`, or on the pooled features.
+
+    Args:
+      data: From `prepare_training_set`.
+      hidden: The fc layers under the SVMs, as `fine_tune` gives them.
+      config: What counts as positive and negative, C, and the bounds on memory.
+      seed: Decides the order of the images, and the samples.
+
+    Example::
+
+        svms = fit_svms(data, fine_tune(data), SvmConfig("fc7"))
+    """
     random = np.random.default_rng(seed)
     searched = [image for image in data.images if not image.positives_only]
     searched = [searched[index] for index in random.permutation(len(searched))]
@@ -166,7 +172,7 @@ def fit_svms(
     streamed = track(rows_of([entry[:2] for entry in found]), "SVM positives", len(found))
     rows, labels = (
         np.concatenate(list(map(scaling, streamed))),
-        np.concatenate([f[2] for f in found]),
+        np.concatenate([each.labels for each in found]),
     )
 
     def new_miner(label: int) -> Miner:
@@ -182,7 +188,7 @@ def fit_svms(
         visits, track(data.stream(visits, inputs), "hard-negative mining", len(visits)), strict=True
     ):
         # Noise far below the margin breaks the ties of an untrained SVM at random.
-        scores = features.map(svms) + 1e-6 * random.random((len(image.boxes), 1))
+        scores = features.map(svms.__call__) + 1e-6 * random.random((len(image.boxes), 1))
         changed = [
             miner.add(
                 scaling(features.take(hard_negatives(image, label, scores[:, label], config)))

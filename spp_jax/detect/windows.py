@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from PIL import Image
 
-from spp_jax.data.images.decoding import ImageSource, image_digest, image_name, open_image
+from spp_jax.data.images.decoding import Decoded, ImageSource, image_digest, image_name, open_image
 from spp_jax.data.images.resizing import Size, at_short_side, with_short_side
 from spp_jax.data.streaming.buckets import bucket_count, bucket_shape, pad_to
 from spp_jax.data.streaming.cache import ArrayCache, Arrays
 from spp_jax.detect.config import WindowConfig
+from spp_jax.detect.row_cache import RowCache
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
@@ -25,7 +28,7 @@ from spp_jax.ops.boxes import box_area
 from spp_jax.ops.cpu.dispatch import for_products
 from spp_jax.ops.geometry import project_boxes
 from spp_jax.ops.regions import pool_regions
-from spp_jax.shapes import Array, Float, Host, Int
+from spp_jax.shapes import AnyArray, Array, Float, Host, Int
 
 # Coarser than for classification: every map shape is compiled for several window counts too.
 _ASPECT_GROWTH = 1.33
@@ -33,17 +36,23 @@ _ASPECT_GROWTH = 1.33
 _FEW_WINDOWS, _WINDOW_STEP = 256, 512
 # More windows than this are pooled in several blocks, to bound each one's memory.
 _MOST_WINDOWS = 3072
+# Some of an image's boxes, by their indices.
+Chosen: TypeAlias = "slice | list[int] | Int[Host, 'M']"
 
 
 @dataclass(frozen=True, eq=False)
 class WindowFeatures:
     """A row for each distinct window, in padded blocks, and the row of each box."""
 
-    blocks: Sequence[Any]
+    blocks: Sequence[Float[Array, "_ D"]]
     counts: Sequence[int]
     index: Int[Host, "N"]
 
-    def map(self, function: Callable[[Any], Any]) -> Float[Host, "N O"]:
+    @classmethod
+    def of_rows(cls, rows: Float[Host, "N D"]) -> WindowFeatures:
+        return cls([jax.device_put(rows)], [len(rows)], np.arange(len(rows)))
+
+    def map(self, function: Callable[[AnyArray], AnyArray]) -> Float[Host, "N O"]:
         """Apply a row-wise function, once for each distinct window."""
         outputs = [
             np.asarray(function(for_products(block, count)))[:count]
@@ -51,7 +60,7 @@ class WindowFeatures:
         ]
         return np.concatenate(outputs)[self.index]
 
-    def take(self, chosen: Any = slice(None)) -> Float[Host, "M D"]:
+    def take(self, chosen: Chosen = slice(None)) -> Float[Host, "M D"]:
         rows, start = self.index[chosen], 0
         taken = np.empty((len(rows), self.blocks[0].shape[1]), np.float32)
         for block, count in zip(self.blocks, self.counts, strict=True):
@@ -65,6 +74,17 @@ def nearest_scale(boxes: Float[Host, "N 4"], size: Size, config: WindowConfig) -
     """For each box, the index of the scale that brings its area closest to the target's."""
     areas = box_area(boxes)[:, None] * (np.array(config.scales)[None] / min(size)) ** 2
     return np.abs(areas - config.target_side**2).argmin(axis=1)
+
+
+def _facing(source: ImageSource, mirrored: bool) -> ImageSource:
+    if not mirrored:
+        return source
+    return Decoded(source, open_image(source).transpose(Image.Transpose.FLIP_LEFT_RIGHT))
+
+
+def _boxes_facing(boxes: Float[Host, "N 4"], size: Size, mirrored: bool) -> Float[Host, "N 4"]:
+    x0, y0, x1, y1 = boxes.T
+    return np.stack([size[1] - x1, y0, size[1] - x0, y1], axis=1) if mirrored else boxes
 
 
 def join_maps(parts: Sequence[Array], config: WindowConfig) -> Float[Array, "N D"]:
@@ -83,13 +103,17 @@ def _padded_count(count: int) -> int:
     return _FEW_WINDOWS if count <= _FEW_WINDOWS else bucket_count(count, _WINDOW_STEP, 2)
 
 
-def _feature_maps(network: Network, layers: Sequence[str], image: Array, size: Array) -> Any:
+def _feature_maps(
+    network: Network, layers: Sequence[str], image: Array, size: Array
+) -> dict[str, Array]:
     maps = network.maps(image[None], size[None])
     return {layer: to_half(maps[layer][0]) for layer in layers}
 
 
 @partial(jax.jit, static_argnums=2)
-def _pool_windows(maps: Sequence[Array], windows: Int[Array, "R maps 4"], config: Any) -> Array:
+def _pool_windows(
+    maps: Sequence[Array], windows: Int[Array, "R maps 4"], config: WindowConfig
+) -> Array:
     parts = [
         pool_regions(features.astype(jnp.float32), windows[:, i], pooling.levels)
         for i, (features, pooling) in enumerate(zip(maps, config.pooling, strict=True))
@@ -138,19 +162,54 @@ class MapExtractor:
 
         return partial(self.pool, maps_at, size)
 
-    def _cached_maps(self, source: ImageSource, scale: int) -> Arrays:
+    def _cached_maps(self, source: ImageSource, scale: int, mirrored: bool = False) -> Arrays:
         store = ArrayCache.of("maps", self.digest, self.layers, scale)
-        return store.fetch(image_digest(source), partial(self.compute_maps, source, scale))
+        key = image_digest(source) + ("-mirrored" if mirrored else "")
+        return store.fetch(key, lambda: self.compute_maps(_facing(source, mirrored), scale))
 
-    def fill_cache(self, source: ImageSource, size: Size, boxes: np.ndarray) -> None:
+    def fill_cache(
+        self, source: ImageSource, size: Size, boxes: Float[Host, "N 4"], mirrored: bool = False
+    ) -> None:
         for choice in np.unique(nearest_scale(boxes, size, self.config)):
-            self._cached_maps(source, self.config.scales[choice])
+            self._cached_maps(source, self.config.scales[choice], mirrored)
 
     def stored(
-        self, source: ImageSource, size: Size, boxes: np.ndarray, chosen: Any
+        self,
+        source: ImageSource,
+        size: Size,
+        boxes: Float[Host, "N 4"],
+        chosen: Chosen,
+        mirrored: bool = False,
     ) -> WindowFeatures:
-        """Features of `boxes[chosen]`, from what `fill_cache` stored for `boxes`."""
-        return self.of(source, size, cache=True)(boxes[chosen])
+        """Features of `boxes[chosen]`, through the cache. `mirrored` flips image and boxes."""
+        maps_at = partial(self._cached_maps, source, mirrored=mirrored)
+        return self.pool(maps_at, size, _boxes_facing(boxes[chosen], size, mirrored))
+
+    def _rows_to_store(
+        self, source: ImageSource, size: Size, boxes: Float[Host, "N 4"]
+    ) -> Float[Host, "N D"]:
+        rows = self.of(source, size)(boxes).take()
+        # Maxima of float16 maps lose nothing in float16, unless they were scaled.
+        return rows if self.config.normalise else rows.astype(np.float16)
+
+    def stored_rows(
+        self,
+        source: ImageSource,
+        size: Size,
+        boxes: Float[Host, "N 4"],
+        chosen: Chosen,
+        mirrored: bool = False,
+    ) -> WindowFeatures:
+        """As `stored`, but the cache holds each box's features, and no maps."""
+
+        def compute() -> Float[Host, "N D"]:
+            facing = _facing(source, mirrored)
+            return self._rows_to_store(facing, size, _boxes_facing(boxes, size, mirrored))
+
+        store = RowCache(ArrayCache.of("rows", self.digest, self.config, mirrored).folder)
+        key = hashlib.sha256(image_digest(source).encode() + boxes.tobytes()).hexdigest()
+        rows = store.fetch_rows(key, np.arange(len(boxes))[chosen].tolist(), compute)
+        return WindowFeatures.of_rows(np.array(rows, np.float32).reshape(len(rows), self.width))
 
     def pool(
         self, maps_at: Callable[[int], Arrays], size: Size, boxes: Float[Host, "N 4"]
@@ -162,7 +221,8 @@ class MapExtractor:
             windows = self._project(boxes[members], size, with_short_side(size, scale))
             distinct, inverse = np.unique(windows, axis=0, return_inverse=True)
             index[members] = sum(counts) + inverse.ravel()
-            maps = [maps_at(scale)[layer] for layer in self.layers]
+            by_layer = maps_at(scale)
+            maps = [by_layer[layer] for layer in self.layers]
             for part in np.array_split(distinct, -(-len(distinct) // _MOST_WINDOWS)):
                 padded = pad_to(part, (_padded_count(len(part)),))
                 blocks.append(_pool_windows(maps, padded, self.config))

@@ -24,6 +24,7 @@ from spp_jax.detect import (
 from spp_jax.detect.evaluation import detect_each, sharing_cores
 from spp_jax.detect.layers import Linear, truncated
 from spp_jax.detect.rcnn import extractor_for
+from spp_jax.detect.row_cache import RowCache
 from spp_jax.detect.suppression import voted
 from spp_jax.detect.training_set import TrainingImage, report_recall
 from spp_jax.detect.windows import nearest_scale
@@ -112,6 +113,65 @@ def test_fine_tuning_samples_and_schedule_are_the_paper_s():
     ).tolist() == [96, 0, 0, 32]
     rates = [finetune.learning_rate_at(step, config) for step in (249_999, 250_000)]
     assert (rates, config.steps) == (pytest.approx([1e-4, 1e-5]), 300_000)
+
+
+def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(data, monkeypatch):
+    batches, seen = [], set()
+
+    def rows(_, selections):
+        seen.update((image.positives_only, image.mirrored) for image, _ in selections)
+        return (np.ones((len(chosen), data.extractor.width), "f4") for _, chosen in selections)
+
+    def step(state, _, labels, *__):
+        batches.append(((labels > 0).sum(), len(labels)))
+        return state, 0.0
+
+    monkeypatch.setattr(detect.TrainingSet, "rows", rows)
+    monkeypatch.setattr(finetune, "_step", step)
+    monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 1)
+    monkeypatch.setattr(finetune, "_IMAGES_PER_ROUND", 2)
+    images = [*2 * [strip(60, 30)], strip(90), *100 * [strip(positives_only=True)]]
+    detect.fine_tune(replace(data, images=images), (), replace(CONFIG.fine_tuning, steps=10))
+    assert batches == 10 * [(8, 32)]
+    assert len(seen) == 4
+    with pytest.raises(InputError, match="needs background windows"):
+        detect.fine_tune(replace(data, images=images[2:]), (), CONFIG.fine_tuning)
+
+
+@pytest.mark.parametrize("warp", [False, True])
+def test_mirrored_features_are_those_of_the_mirror_image(warp):
+    extractor, image = extractor_for(tiny_network(), replace(WINDOWS, warp=warp)), scene(0).image
+    box, flipped = np.array([[[10, 20, 60, 80]], [[68, 20, 118, 80]]], np.float32)
+    expected = extractor.of(image[:, ::-1], (96, 128))(flipped).take()
+    for read in (extractor.stored, extractor.stored_rows):
+        assert (read(image, (96, 128), box, [0]).take() != expected).any()
+        assert_array_equal(read(image, (96, 128), box, [0], mirrored=True).take(), expected)
+
+
+def test_an_image_that_gives_only_positives_caches_them_and_no_maps(data, cache):
+    lean = detect.prepare_training_set([], CLASSES, tiny_network(), WINDOWS, None, TRAINING[:1])
+    assert [path.parts[-4] for path in cache.rglob("*.npz")] == ["rows"]
+    assert_array_equal(*(each.features(each.images[0], [1, 0]).take() for each in (lean, data)))
+
+
+def test_a_few_rows_are_read_without_the_others(cache, caplog):
+    store, table = RowCache.of("rows"), noise(3, 500)
+    store.fetch_rows("key", [], lambda: table)
+    (path,) = cache.rglob("*.npz")
+    path.write_bytes(path.read_bytes().replace(table[1].tobytes(), bytes(2000)))
+    assert_array_equal(store.fetch_rows("key", [2, 0], None), table[[2, 0]])
+    assert "damaged" not in caplog.text
+    assert_array_equal(store.fetch_rows("key", [1], lambda: table), table[[1]])
+    assert "damaged" in caplog.text
+
+
+def test_a_class_looks_for_positives_in_its_own_images_only(data, monkeypatch):
+    asked, covering = [], TrainingImage.covering
+    monkeypatch.setattr(TrainingImage, "covering", lambda *a: asked.append(a[1]) or covering(*a))
+    wide = replace(data, images=[strip(80, 20), strip(90)], classes=tuple(map(str, range(200))))
+    found, counts = wide.sample_covering(range(200), 0.5, 3, np.random.default_rng(0))
+    assert (asked, counts[:3]) == ([1, 1], [0, 4, 0])
+    assert np.concatenate([each.labels for each in found]).tolist() == [1, 1, 1]
 
 
 def test_negatives_are_clear_of_the_class_hard_and_thinned():
@@ -205,7 +265,11 @@ def test_a_backbone_without_fc_layers_gets_new_ones_or_none():
 
 def test_low_recall_is_pointed_out(data, caplog):
     report_recall(replace(data, images=[strip(60), strip(40)]))
-    assert "caps mAP near 0.50" in caplog.text
+    assert "caps mAP near 0.50. Try --proposals both" in caplog.text
+    report_recall(replace(data, images=[strip(40)]), "both")
+    assert "--proposals" not in caplog.messages[-1]
+    report_recall(replace(data, images=[replace(strip(40), size=(1000, 1000))]))
+    assert "The cause is their size: 100%" in caplog.messages[-1]
 
 
 def test_combination_is_nms_over_the_union():
