@@ -31,10 +31,12 @@ from spp_jax.classify.transfer.grams import feature_grams
 from spp_jax.classify.transfer.protocols import random_split, split_accuracy
 from spp_jax.cli.runner import run
 from spp_jax.data import open_dataset
+from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
 from spp_jax.models.efficientnet import LITE0
+from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
 
 DEFAULTS = "spp fit-classifier's"
@@ -60,6 +62,12 @@ class Settings:
     """Short sides. The last row chooses one in each split; the others take the first."""
     seed: int = 0
     """Split i is drawn with this plus i."""
+    format: Format | None = None
+    """The format of --data, if it could be several."""
+    images: Path | None = None
+    """The folder of the images, if they are not found beside their annotations."""
+    precision: Precision | None = None
+    """As in spp train."""
 
 
 def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpec]:
@@ -72,8 +80,16 @@ def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpe
 
 
 def measure(settings: Settings) -> list[Row]:
+    with matmul_precision(settings.precision):
+        return _measure(settings)
+
+
+def _measure(settings: Settings) -> list[Row]:
     require_positive(splits=settings.splits, training=settings.training, testing=settings.testing)
-    examples = open_dataset(settings.data, "classification").examples
+    dataset = open_dataset(
+        settings.data, "classification", format=settings.format, images=settings.images
+    )
+    examples = dataset.examples
     labels = np.array([example.label for example in examples])
     seeds = range(settings.seed, settings.seed + settings.splits)
     splits = [random_split(labels, seed, settings.training, settings.testing) for seed in seeds]
@@ -99,7 +115,7 @@ def measure(settings: Settings) -> list[Row]:
         results.append(
             {"features": features, "view": view, "per_image": per_image, "per_class": per_class}
         )
-    write_result(Path(settings.out), settings, results)
+        write_result(Path(settings.out), settings, results)
     return results
 
 

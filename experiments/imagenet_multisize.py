@@ -8,13 +8,15 @@ The paper's run took two to four weeks on one GPU. docs/reproducing.md says what
 
 from __future__ import annotations
 
+import re
 import sys
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 from spp_jax.classify import TrainConfig
+from spp_jax.cli.hosts import Hosts
 from spp_jax.cli.runner import run
-from spp_jax.cli.training import Hosts, train
+from spp_jax.cli.training import train
 from spp_jax.data.formats.demo import DEMO
 
 
@@ -31,7 +33,9 @@ class Settings(TrainConfig):
 def main(settings: Settings, hosts: Hosts = Hosts()) -> None:
     """Train an SPP-net at several sizes, as spp train does. Without --data, on the demo."""
     values = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    out = settings.out or Path("runs", Path(settings.data).resolve().name.replace(":", "-"))
+    # Checkpoints cannot be written under a name that is not UTF-8.
+    name = re.sub(r"[:\ud800-\udfff]", "-", Path(settings.data).resolve().name)
+    out = settings.out or Path("runs", name)
     train(TrainConfig(**values | {"out": out}), hosts)
 
 

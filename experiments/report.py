@@ -21,6 +21,7 @@ from spp_jax.cli.runner import main_module, say
 from spp_jax.data.files import read_json
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.parallel import core_count
+from spp_jax.progress import one_line
 from spp_jax.settings import from_json, to_json
 
 NOT_RUN, NOT_REPORTED = "not run", "-"
@@ -35,12 +36,18 @@ class Table:
 
     def __str__(self) -> str:
         """Markdown, aligned so that it reads as plain text too."""
-        widths = [max(map(len, column)) for column in zip(self.columns, *self.rows, strict=True)]
+        columns, *rows = (
+            [one_line(cell).replace("|", r"\|") for cell in row]
+            for row in (self.columns, *self.rows)
+        )
+        widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
         lines = [
             "| " + " | ".join(map(str.ljust, row, widths)) + " |"
-            for row in (self.columns, ["-" * width for width in widths], *self.rows)
+            for row in (columns, ["-" * width for width in widths], *rows)
         ]
-        return "\n\n".join(filter(None, [f"**{self.title}**", "\n".join(lines), self.note]))
+        return "\n\n".join(
+            filter(None, [f"**{self.title}**", "\n".join(lines), one_line(self.note)])
+        )
 
     __repr__ = _repr_markdown_ = __str__
 
@@ -49,7 +56,7 @@ def paper(value: float | None) -> str:
     return NOT_REPORTED if value is None else f"{value:g}"
 
 
-def percent(fractions: Any) -> str:
+def percent(fractions: float | Sequence[float] | None) -> str:
     """One measurement, or the mean and the standard deviation of several."""
     values = 100 * np.atleast_1d([] if fractions is None else fractions)
     if len(values) < 2:
@@ -57,7 +64,7 @@ def percent(fractions: Any) -> str:
     return f"{values.mean():.2f} ± {values.std(ddof=1):.2f}"
 
 
-def short_name(source: Any) -> str:
+def short_name(source: str | Path) -> str:
     """A dataset's or a model's name without its folder."""
     path = Path(source)
     return "the demo" if source == DEMO else path.parent.name if path.name == "model" else path.name
@@ -71,7 +78,7 @@ def hardware() -> str:
     return host if kind == "cpu" else f"{jax.device_count()} x {kind}; {host}"
 
 
-def provenance(settings: Any) -> dict[str, Any]:
+def provenance(settings: object) -> dict[str, object]:
     module = main_module()
     is_experiment = module.startswith("experiments.")
     packages = ("spp-jax", "jax", "flax", "optax", "numpy", "scikit-learn", "pillow")
@@ -84,7 +91,7 @@ def provenance(settings: Any) -> dict[str, Any]:
     }
 
 
-def write_result(path: Path, settings: Any, results: Any) -> None:
+def write_result(path: Path, settings: object, results: object) -> None:
     write_text(
         path, json.dumps(provenance(settings) | {"results": to_json(results)}, indent=1) + "\n"
     )

@@ -154,8 +154,7 @@ def fit_svms(
     def inputs(features: WindowFeatures) -> WindowFeatures:
         if not hidden:
             return features
-        rows = features.map(partial(through, hidden))
-        return WindowFeatures([rows], [len(rows)], np.arange(len(rows)))
+        return WindowFeatures.of_rows(features.map(partial(through, hidden)))
 
     def rows_of(selections: Sequence[tuple[TrainingImage, np.ndarray]]) -> Iterator[np.ndarray]:
         return data.stream(selections, lambda features: inputs(features).take())

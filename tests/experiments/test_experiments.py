@@ -1,15 +1,19 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from experiments import architectures, caltech101, report, voc_classification, voc_detection
-from experiments.benchmarks import harness
+from experiments.benchmarks import harness, rehearsal
 from experiments.report import percent
-from tests.samples import FIXTURES, class_folders, noise, scene_folder, tiny_network
+from spp_jax import InputError, detect
+from spp_jax.classify import ErrorRates, TrainResult
+from spp_jax.data import Dataset, open_dataset
+from tests.samples import FIXTURES, class_folders, noise, scene, scene_folder, tiny_network
 
 
 @pytest.fixture
@@ -34,6 +38,49 @@ def test_differences_are_judged_against_the_spread_of_the_seeds():
     assert (percent([0.1, 0.3]), percent(None)) == ("20.00 ± 14.14", "not run")
 
 
+def test_architectures_passes_its_flags_on_and_plots_error_against_size(
+    tmp_path, monkeypatch, capsys
+):
+    configs = []
+
+    def train(config):
+        configs.append(config)
+        return TrainResult(tiny_network(), ({"epoch": 1},), None)
+
+    def evaluate(network, examples, *_):
+        return ErrorRates(network.preprocessing.input_size / 100, 0, len(examples))
+
+    monkeypatch.setattr(architectures, "train", train)
+    monkeypatch.setattr(architectures, "map_sizes", str)
+    monkeypatch.setattr(architectures, "evaluate", evaluate)
+    flags = {"workers": 3, "dtype": "bfloat16", "batch_size": 32, "precision": "highest"}
+    settings = architectures.Settings(
+        str(class_folders(tmp_path / "data")),
+        tmp_path / "out",
+        variants=("no-spp", "single-size"),
+        views=("crop",),
+        test_sizes=(80, 40),
+        **flags,
+    )
+    architectures.main(settings)
+    assert flags.items() <= vars(configs[0]).items()
+    assert "| single-size | 40.00 | 80.00 |" in capsys.readouterr().out
+    runs = report.read_result(settings.out / "results.json", architectures.Settings).results
+    assert [len(run["errors"]) for run in runs] == [1, 3]
+    line = architectures.sizes_figure(settings, runs).axes[0].lines[0]
+    assert (line.get_label(), line.get_xydata().round().tolist()) == (
+        "single-size",
+        [[40, 40], [80, 80]],
+    )
+    assert (settings.out / "test-sizes.png").exists()
+    with pytest.raises(InputError, match="--test-sizes must be from"):
+        architectures.measure(replace(settings, test_sizes=(4,)))
+
+
+def test_a_name_stays_in_its_cell():
+    assert str(report.Table("t", ["class"], [["a|b\n| c"]])).splitlines()[4:] == [r"| a\|b\n\| c |"]
+
+
 def test_the_caltech_experiment_records_how_it_was_run(tmp_path, backbone):
     data = str(class_folders(tmp_path / "colours"))
     settings = caltech101.Settings(
@@ -50,18 +97,51 @@ def test_the_caltech_experiment_records_how_it_was_run(tmp_path, backbone):
     )
 
 
+@pytest.mark.parametrize(
+    "splits", [("train", "val"), ("train", "val", "test"), ("trainval", "test")]
+)
+def test_voc_classification_tests_on_the_dataset_s_last_split_and_chooses_on_the_others(splits):
+    examples = list(map(scene, range(4 * len(splits))))
+    parts = {name: examples[4 * index :][:4] for index, name in enumerate(splits)}
+    found = voc_classification.parts_of(Dataset("d", "detection", ("a", "b"), examples, parts))
+    assert (list(found.test), found.is_official) == (examples[-4:], True)
+    assert sorted([*found.training, *found.validation], key=examples.index) == examples[:-4]
+    assert len(found.validation)
+
+
+def test_the_bootstrap_is_paired():
+    signs = np.where(noise(200, 2) > 0, 1, -1)
+    margins = {"crop": signs + 2 * noise(200, 2, seed=1)}
+    margins["full"] = margins[voc_classification.CHOSEN] = margins["crop"] + 0.2 * signs
+    fits = {("fc7", view): voc_classification.Fitted(224, 1, 0, m) for view, m in margins.items()}
+    found = voc_classification.claims(fits, signs, 100)
+    # The gain is smaller than either mAP's own spread, so only pairing shows it.
+    (gain,), (none,) = found["fc7", "full"], found["fc7", voc_classification.CHOSEN]
+    assert 0 < gain["interval"][0] < gain["change"] < gain["interval"][1] < 0.1
+    assert voc_classification.verdict(*gain["interval"]) == "holds"
+    assert (none["change"], none["interval"]) == (0, [0, 0])
+
+
 def test_voc_classification_without_the_official_splits_is_labelled_a_check(
-    tmp_path, backbone, real_data
+    tmp_path, backbone, real_data, monkeypatch
 ):
     settings = voc_classification.Settings(
-        str(real_data / "voc100"), backbone, tmp_path / "o.json", (40,)
+        str(real_data / "voc100"),
+        backbone,
+        tmp_path / "o.json",
+        (40,),
+        features=("pyramid", "6x6"),
+        resamples=5,
     )
     results = voc_classification.measure(settings)
     assert all(0 < row["mAP"] < 0.8 for row in results)  # An untrained network must not do well.
     assert "not a result" in voc_classification.table(settings, results).note
+    assert len({row[0] for row in voc_classification.claims_table(settings, results).rows}) == 3
+    monkeypatch.setattr(voc_classification, "_fit", None)
+    assert voc_classification.measure(settings) == results
 
 
-def test_the_detection_tables_say_what_was_not_run(tmp_path):
+def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypatch):
     settings = voc_detection.Settings(
         str(scene_folder(tmp_path / "scenes", 4, 2)),
         (str(FIXTURES / "network"),),
@@ -81,6 +161,18 @@ def test_the_detection_tables_say_what_was_not_run(tmp_path):
         "blue",
         "green",
     ]
+    monkeypatch.setattr(detect, "fit_detector", None)
+    voc_detection.main(settings)
+    with pytest.raises(TypeError, match="not callable"):  # Only the second row has changed.
+        voc_detection.main(replace(settings, fine_tune_steps=3))
+    assert list(json.loads(settings.out.read_text())["results"]["scores"]) == ["1 scale, pool5"]
+
+
+def test_the_rehearsal_s_links_are_read_as_imagenet(tmp_path):
+    (tmp_path / "photo").write_bytes(b"")
+    rehearsal.link_imagenet(tmp_path / "imagenet", [tmp_path / "photo"], 1000)
+    dataset = open_dataset(tmp_path / "imagenet")
+    assert (len(dataset.classes), *map(len, dataset.training_and_validation())) == (1000, 1000, 39)
 
 
 def test_the_benchmark_harness_refuses_outputs_that_differ():

@@ -53,14 +53,27 @@ def presence_signs(examples: Sequence[Example], classes: int) -> Int[Host, "N K"
     return signs
 
 
-def multi_label_map(
-    gram: Float[Host, "N N"], signs: Int[Host, "N K"], train: np.ndarray, test: np.ndarray, c: float
-) -> float:
-    """11-point mAP over the classes that `test` has. Images labelled 0 are left out of a class."""
-    margins = held_out_margins(gram, signs, train, test, c)
+def mean_average_precision(margins: Float[Host, "N K"], signs: Int[Host, "N K"]) -> float:
+    """11-point mAP over the classes that are present. Images labelled 0 are left out of a class."""
     curves = [
         Curve.of(scores[truth != 0], truth[truth != 0] > 0, int((truth > 0).sum()))
-        for scores, truth in zip(margins.T, signs[test].T, strict=True)
+        for scores, truth in zip(margins.T, signs.T, strict=True)
         if (truth > 0).any()
     ]
     return float(np.mean([curve.average_precision("voc07") for curve in curves]))
+
+
+def multi_label_map(
+    gram: Float[Host, "N N"], signs: Int[Host, "N K"], train: np.ndarray, test: np.ndarray, c: float
+) -> float:
+    return mean_average_precision(held_out_margins(gram, signs, train, test, c), signs[test])
+
+
+def bootstrapped_map(
+    margins: Float[Host, "N K"], signs: Int[Host, "N K"], resamples: int
+) -> Float[Host, "R"]:
+    """The mAP of each resample of the images. Every call draws the same ones, so calls pair up."""
+    random = np.random.default_rng(0)
+    draws = (random.integers(len(signs), size=len(signs)) for _ in range(resamples))
+    usable = (draw for draw in draws if (signs[draw] > 0).any())
+    return np.array([mean_average_precision(margins[draw], signs[draw]) for draw in usable])
