@@ -25,6 +25,7 @@ from spp_jax.classify.training.interruption import (
     TrainingInterrupted,
     deferred_signals,
 )
+from spp_jax.classify.training.memory import compile_and_release
 from spp_jax.classify.training.recipes import (
     RECIPES,
     plateau_scale,
@@ -253,7 +254,10 @@ class _Run:
         ):
             for number, batch in enumerate(batches, start):
                 rate = np.float32(rates[number])
-                self.state = self.train_step(self.state, shard_batch(batch, self.mesh), rate, key)
+                inputs = shard_batch(batch, self.mesh), rate, key
+                if not self.has_stepped:
+                    compile_and_release(self.train_step, self.state, *inputs)
+                self.state = self.train_step(self.state, *inputs)
                 self.position = replace(self.position, batch=number + 1, size=size)
                 if (number - start) % self.check_every == 0:
                     self._require_finite([self.state.totals.loss])
