@@ -89,10 +89,15 @@ class Parts(NamedTuple):
 
 
 def parts_of(dataset: Dataset) -> Parts:
-    """Without a test split, `val` takes its place, and validation comes out of `train`."""
-    splits = set(dataset.splits)
+    """Without a labelled test split, `val` takes its place, and validation comes out of `train`."""
+    splits = {
+        name
+        for name, examples in dataset.splits.items()
+        if any(len(example.annotated.labels) for example in examples)
+    }
     if not any(pair <= splits for pair in _OWN_SPLITS):
-        rest, test = hold_out(dataset.examples, _HELD_OUT)
+        is_labelled = splits == set(dataset.splits)
+        rest, test = hold_out(dataset.examples if is_labelled else dataset.for_fitting(), _HELD_OUT)
         return Parts(*hold_out(rest, _HELD_OUT), test, False)
     test = dataset.for_evaluation()
     if {"train", "val"} <= splits and test is not dataset.splits["val"]:

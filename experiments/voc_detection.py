@@ -75,6 +75,8 @@ class Settings:
     """Use only so many images of each split, for a quick look."""
     seed: int = 0
     """As in spp fit-detector."""
+    mirror: bool | None = None
+    """Fine-tune on mirror images too. By default, only with the paper's preset."""
     format: Format | None = None
     """The format of --data, if it could be several."""
     images: Path | None = None
@@ -98,6 +100,7 @@ def variant(
     )
     scales = five if method == "5 scales" else (five[len(five) // 2],)
     steps = settings.fine_tune_steps or base.fine_tuning.steps or 1000
+    mirror = settings.preset == "paper" if settings.mirror is None else settings.mirror
     seen = cast(SvmLayer, layer.removeprefix("ft").removesuffix(" bb"))
     return replace(
         base,
@@ -105,7 +108,11 @@ def variant(
             base.proposals, max_windows=settings.max_windows or base.proposals.max_windows
         ),
         windows=replace(base.windows, scales=scales, warp=method == "R-CNN"),
-        fine_tuning=replace(base.fine_tuning, steps=steps if layer.startswith("ft") else 0),
+        fine_tuning=replace(
+            base.fine_tuning,
+            steps=steps if layer.startswith("ft") else 0,
+            mirror=mirror and layer.startswith("ft"),
+        ),
         svm=replace(base.svm, layer=seen),
         regression=replace(base.regression, enabled=layer == BEST),
         refinements=0,

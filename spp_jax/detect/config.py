@@ -71,8 +71,9 @@ class FineTuneConfig:
     # For a network with no fc layers of its own on these features.
     new_widths: tuple[int, ...] = (1024, 1024)
     new_learning_rate: float = 1e-2
-    # Train on mirror images too, as the authors' release does. It doubles the cache.
-    mirror: bool = True
+    # Train on mirror images too, as the authors' release does. It doubles the cache, and harms
+    # classes that have a handedness, such as digits.
+    mirror: bool = False
 
     def __post_init__(self) -> None:
         if self.steps < 0:

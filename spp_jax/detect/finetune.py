@@ -30,7 +30,7 @@ SECONDS_BETWEEN_CHECKPOINTS = 120
 # of many images: a round on a few images would pull the layers towards those, and miss classes.
 _IMAGES_PER_ROUND, _WINDOWS_PER_ROUND, _STEPS_PER_ROUND = 128, 4096, 64
 _MOST_POSITIVES_ONLY_PER_ROUND = 1024
-_NEW_DROPOUT, _NEW_INPUT_DEVIATION = 0.5, 0.5
+_NEW_DROPOUT, _NEW_INPUT_RMS = 0.5, 0.5
 State: TypeAlias = tuple[FullyConnected, optax.OptState]
 _OPTIMISER = optax.chain(optax.add_decayed_weights(5e-4), optax.trace(0.9))
 
@@ -135,16 +135,6 @@ def _initial_head(
     return head
 
 
-def _standardising(sample: Float[Host, "N D"]) -> tuple[Float[Host, "D"], float]:
-    """The mean and the gain of new layers' inputs.
-
-    Pooled features share a large mean, along which each step would move a unit for every window
-    at once.
-    """
-    deviation = float(np.sqrt(sample.var(axis=0).mean()))
-    return sample.mean(axis=0), _NEW_INPUT_DEVIATION / max(deviation, 1e-12)
-
-
 def fine_tune(
     data: TrainingSet,
     start: tuple[Linear, ...] = (),
@@ -167,10 +157,12 @@ def fine_tune(
     """
     store = ArrayCache.of("stages", data.digest, weights_digest(as_arrays(start)), config, seed)
     sampler, head = _Sampler.of(data, config), _initial_head(data, start, config, seed)
-    mean, gain = np.zeros(data.extractor.width, np.float32), 1.0
+    gain = 1.0
     if not start:  # New layers learn faster, and expect inputs of about unit size.
         config = replace(config, learning_rate=config.new_learning_rate)
-        mean, gain = _standardising(sampler.buffer(np.random.default_rng(seed))[0])
+        sample, _ = sampler.buffer(np.random.default_rng(seed))
+        gain = _NEW_INPUT_RMS / max(float(np.sqrt(np.mean(sample**2))), 1e-12)
+        del sample
     state, done = (head, _OPTIMISER.init(head)), 0
     if saved := store.get("fine-tuning"):
         state, done = with_weights(state, saved), int(saved["done"])
@@ -182,7 +174,7 @@ def fine_tune(
             for _ in range(min(_STEPS_PER_ROUND, config.steps - done)):
                 batch, key = draw_batch(labels, config, random), np.array([seed, done], np.uint32)
                 rate = np.float32(learning_rate_at(done, config))
-                state, loss = _step(state, (rows[batch] - mean) * gain, labels[batch], rate, key)
+                state, loss = _step(state, rows[batch] * gain, labels[batch], rate, key)
                 done += 1
                 advance(1)
             if not np.isfinite(loss):
@@ -191,5 +183,4 @@ def fine_tune(
                 store.put("fine-tuning", weights_of(state) | {"done": np.array(done)})
                 saved_at = time.monotonic()
     first, *rest = hidden_layers(state[0])
-    kernel = first.kernel * gain
-    return Linear(kernel, first.bias - mean @ np.asarray(kernel)), *rest
+    return first._replace(kernel=first.kernel * gain), *rest

@@ -131,7 +131,9 @@ def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(
     monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 1)
     monkeypatch.setattr(finetune, "_IMAGES_PER_ROUND", 2)
     images = [*2 * [strip(60, 30)], strip(90), *100 * [strip(positives_only=True)]]
-    detect.fine_tune(replace(data, images=images), (), replace(CONFIG.fine_tuning, steps=10))
+    detect.fine_tune(
+        replace(data, images=images), (), replace(CONFIG.fine_tuning, steps=10, mirror=True)
+    )
     assert batches == 10 * [(8, 32)]
     assert len(seen) == 4
     with pytest.raises(InputError, match="needs background windows"):
@@ -215,6 +217,8 @@ def test_regression_moves_unseen_windows_towards_their_objects(data):
 def test_interrupted_fine_tuning_continues_to_the_same_weights(data, tmp_path, monkeypatch):
     monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 8)
     monkeypatch.setattr(finetune, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    # Its own cache, or later tests would reuse layers that were made in these short rounds.
+    monkeypatch.setenv("SPP_JAX_CACHE", str(tmp_path / "whole"))
     expected, steps, step = detect.fine_tune(data, (), CONFIG.fine_tuning), [], finetune._step
 
     def failing_once(*arguments):

@@ -12,7 +12,7 @@ from experiments.benchmarks import harness, rehearsal
 from experiments.report import percent
 from spp_jax import InputError, detect
 from spp_jax.classify import ErrorRates, TrainResult
-from spp_jax.data import Dataset, open_dataset
+from spp_jax.data import Dataset, Objects, open_dataset
 from tests.samples import FIXTURES, class_folders, noise, scene, scene_folder, tiny_network
 
 
@@ -107,6 +107,15 @@ def test_voc_classification_tests_on_the_dataset_s_last_split_and_chooses_on_the
     assert (list(found.test), found.is_official) == (examples[-4:], True)
     assert sorted([*found.training, *found.validation], key=examples.index) == examples[:-4]
     assert len(found.validation)
+
+
+def test_voc_classification_never_tests_on_a_split_without_labels():
+    nothing = Objects(np.zeros((0, 4), "f4"), np.zeros(0, int), np.zeros(0, bool))
+    parts = {"train": list(map(scene, range(8))), "test": [replace(scene(9), objects=nothing)]}
+    examples = parts["train"] + parts["test"]
+    *cuts, is_official = voc_classification.parts_of(Dataset("d", "detection", (), examples, parts))
+    assert not is_official
+    assert sorted((e for cut in cuts for e in cut), key=examples.index) == parts["train"]
 
 
 def test_the_bootstrap_is_paired():
