@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from json import dumps
+from os import PathLike
 from pathlib import Path
 from typing import Annotated
 
@@ -53,7 +54,7 @@ def _require_apart(folder: Path, dataset: Dataset) -> None:
         is_inside = target.is_relative_to(Path(dataset.name).resolve())
     else:
         images = (example.image for example in dataset.examples)
-        parents = {image.parent for image in images if isinstance(image, Path)}
+        parents = {Path(image).parent for image in images if isinstance(image, PathLike)}
         # Whatever is under the folder of a YOLO split is background.
         is_deep = dataset.format == "yolo" and dataset.splits
         places = {target, *target.parents} if is_deep else {target}

@@ -12,6 +12,7 @@ from typing import NamedTuple, get_args
 from spp_jax.data.assembly.assemble import assemble
 from spp_jax.data.assembly.choosing import Candidate, choose
 from spp_jax.data.dataset import Dataset, Task
+from spp_jax.data.exposure import on_one_scale
 from spp_jax.data.files import UNDECODABLE, has_suffix, peek
 from spp_jax.data.formats import coco, cvat, labelme, tables, voc, yolo, yolo_config
 from spp_jax.data.formats.demo import DEMO, read_demo
@@ -45,6 +46,7 @@ _DESCRIPTIONS = {"classification": "one class per image", "detection": "boxes"}
 _NOT_ANNOTATIONS = re.compile(r"readme|licen[cs]e|copying|citation|requirements", re.IGNORECASE)
 # An annotation file may lie in a large folder, such as Downloads, which is not all searched.
 _DEPTH_BESIDE_A_FILE = 4
+_FILES_NAMED = 3
 
 
 def open_dataset(
@@ -153,9 +155,12 @@ def _documents(inventory: Inventory) -> list[Path]:
 def _nothing_found(inventory: Inventory, failure: InputError | None) -> InputError:
     source, documents = inventory.focus or inventory.root, _documents(inventory)
     if documents:
+        # The first file may be a bystander, such as test.csv beside train.csv.
+        named = ", ".join(map(str, documents[:_FILES_NAMED]))
+        more = f" and {len(documents) - _FILES_NAMED} more" * (len(documents) > _FILES_NAMED)
         causes = [
-            f"{documents[0]} is not VOC, COCO, YOLO, labelme, CVAT or a CSV of labels (with "
-            "--format NAME, the error says why not)"
+            f"{named}{more} {'are' if documents[1:] else 'is'} not VOC, COCO, YOLO, labelme, CVAT "
+            "or a CSV of labels. Export to one of these, or pass --format NAME to see why not"
         ]
     else:
         causes = ["there are no VOC, COCO, YOLO, labelme, CVAT or CSV annotations"]
@@ -253,9 +258,10 @@ def _read_path(
         raise _nothing_found(inventory, failures.get("folders"))
     chosen = choose(candidates, task)
     _account(chosen, candidates, claims, failures, inventory)
+    dataset = on_one_scale(chosen.dataset, chosen.problems)
     found = chosen.problems.grouped()
     return replace(
-        chosen.dataset,
+        dataset,
         name=str(inventory.focus or inventory.root),
         problems=tuple(map(str, found)),
         format=chosen.format,

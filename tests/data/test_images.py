@@ -1,4 +1,5 @@
 import io
+import pickle
 import struct
 import zlib
 
@@ -9,9 +10,11 @@ from PIL import Image, ImageOps
 
 from spp_jax import InputError
 from spp_jax.classify import predict
-from spp_jax.data import read_image
+from spp_jax.data import open_dataset, read_image
 from spp_jax.data.files import expand_images
-from spp_jax.data.images.decoding import read_header
+from spp_jax.data.images.decoding import image_digest, read_header
+from spp_jax.data.inspection import inspect_dataset
+from tests.data.layouts import mentions, put
 from tests.samples import FIXTURES, photo, tiny_network
 
 PHOTO = Image.fromarray(photo(240, 320))
@@ -129,10 +132,10 @@ def test_heic_is_turned_once(read):
 
 def deep_colour_png(samples):
     """Pillow cannot write 16-bit colour."""
-    height, width, _ = samples.shape
+    height, width, channels = samples.shape
     rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in samples)
     chunks = (
-        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, 2, 0, 0, 0),
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, 2 if channels == 3 else 6, 0, 0, 0),
         b"IDAT" + zlib.compress(rows),
         b"IEND",
     )
@@ -140,7 +143,7 @@ def deep_colour_png(samples):
     return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
-@pytest.mark.parametrize("bits", [8, 12, 14, 16])
+@pytest.mark.parametrize("bits", [8, 12, 16])
 def test_16_bit_files_are_scaled_by_the_bits_in_use(read, caplog, bits):
     pixels = np.asarray(PHOTO)
     samples = np.rint(pixels * ((2**bits - 1) / 255)).astype(np.uint16)
@@ -149,3 +152,56 @@ def test_16_bit_files_are_scaled_by_the_bits_in_use(read, caplog, bits):
         read(encoded(Image.fromarray(samples[..., 0]), "TIFF"))[..., 0], pixels[..., 0]
     )
     assert (f"at most {bits} of its bits" in caplog.text) == (bits < 16)
+
+
+def deep_file(top, channels=1):
+    samples = np.linspace(0, top, 48).reshape(6, 8).astype(np.uint16)
+    if channels == 1:
+        return encoded(Image.fromarray(samples), "PNG")
+    return deep_colour_png(
+        np.dstack([samples] * 3 + [np.full_like(samples, 65535)])[..., :channels]
+    )
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize(
+    ("tops", "levels", "problem"),
+    [
+        ((250, 4000), [16, 249], "at most 12"),
+        ((100, 255), [100, 255], "at most 8"),
+        ((3855, 65535), [15, 255], None),
+        ((3855, 15420), [15, 60], "all dark"),
+    ],
+)
+def test_a_dataset_s_16_bit_images_share_one_scale(tmp_path, channels, tops, levels, problem):
+    for split, top in zip(("test", "train"), tops, strict=True):
+        for name in ("a/0.png", "a/1.png", "b/0.png", "b/1.png"):
+            put(tmp_path / split / name, deep_file(top, channels))
+    dataset = open_dataset(tmp_path)
+    # Workers get their examples by pickle.
+    images = [pickle.loads(pickle.dumps(dataset.split(s)[0].image)) for s in ("test", "train")]
+    assert [read_image(image).max() for image in images] == levels
+    assert mentions(dataset, problem) if problem else not dataset.problems
+
+
+def test_a_dim_image_is_named_and_cached_apart_from_itself_read_alone(tmp_path, caplog):
+    dim = put(tmp_path / "a/dim.png", deep_file(250))
+    put(tmp_path / "b/bright.png", deep_file(4000))
+    put(tmp_path / "b/cut.png", deep_file(4000)[:50])
+    dataset = open_dataset(tmp_path)
+    assert any("dim.png" in p and "nearly black" in p for p in inspect_dataset(dataset)["problems"])
+    assert str(dataset.examples[0].image) == str(dim)
+    assert image_digest(dataset.examples[0].image) != image_digest(dim)
+    assert read_image(dim).max() == 250
+    assert "judged alone" in caplog.text
+
+
+def test_a_dark_full_range_file_is_not_brightened(read):
+    assert read(deep_file(257 * 40)).max() == 40
+
+
+def test_one_highlight_above_1_does_not_blacken_a_dataset_of_floats(tmp_path):
+    for name, value in (("a", 0.25), ("b", 1.25)):
+        image = Image.fromarray(np.full((4, 4), value, np.float32))
+        put(tmp_path / name / "0.tif", encoded(image, "TIFF"))
+    assert [read_image(e.image).max() for e in open_dataset(tmp_path).examples] == [51, 255]

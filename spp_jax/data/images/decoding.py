@@ -17,7 +17,14 @@ from pi_heif import register_heif_opener
 from PIL import Image, ImageFile, UnidentifiedImageError
 
 from spp_jax.data.files import read_bytes
-from spp_jax.data.images.depth import is_deep_colour, rescaled_colour, to_8_bits
+from spp_jax.data.images.depth import (
+    brightness,
+    colour_samples,
+    is_deep_colour,
+    is_deep_grey,
+    rescaled_colour,
+    to_8_bits,
+)
 from spp_jax.data.limits import MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS
 from spp_jax.errors import InputError
 from spp_jax.progress import log, warn_once
@@ -35,6 +42,20 @@ class Deferred:
 
     name: str
     fetch: Callable[[], bytes | np.ndarray]
+
+
+@dataclass(frozen=True)
+class DeepFile(os.PathLike[str]):
+    """The path of an image of over 8 bits, with the sample that is white in its dataset."""
+
+    path: Path
+    white: float
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __str__(self) -> str:
+        return str(self.path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +136,22 @@ def _content(source: ImageSource) -> bytes | np.ndarray | Image.Image:
         raise UnreadableImageError(str(error)) from error
 
 
+def _white(source: ImageSource) -> float | None:
+    if isinstance(source, Decoded):
+        return _white(source.source)
+    return source.white if isinstance(source, DeepFile) else None
+
+
 def image_digest(source: ImageSource) -> str:
     """Identifies an image by its content, wherever it lies."""
     content = _content(source)
     if not isinstance(content, bytes):
         pixels = read_image(content)
         content = str(pixels.shape).encode() + pixels.tobytes()
-    return hashlib.sha256(content).hexdigest()
+    digest = hashlib.sha256(content)
+    if white := _white(source):  # On another scale, the same file is another picture.
+        digest.update(str(white).encode())
+    return digest.hexdigest()
 
 
 def read_image(source: ImageSource) -> UInt8[Host, "H W 3"]:
@@ -135,11 +165,11 @@ def open_image(source: ImageSource, warn: Callable[[str], None] = warn_once) -> 
     name, content = image_name(source), _content(source)
     with _naming_failures(name):
         if isinstance(content, bytes):
-            image = _decode(name, content, warn)
+            image = _decode(name, content, _white(source), warn)
         else:
             image = content if isinstance(content, Image.Image) else _from_array(name, content)
         turn = _TO_UPRIGHT.get(_orientation(image))
-        image = _to_rgb(image, warn)
+        image = _to_rgb(image, _white(source), warn)
         if turn is not None:
             image = image.transpose(turn)
             image.info = {}  # Or reading the result again would turn it twice.
@@ -158,6 +188,20 @@ def read_header(path: Path) -> tuple[tuple[int, int], int]:
         if image.format == "TIFF" and orientation > 4:  # Pillow reports a TIFF's upright size.
             width, height = height, width
         return (height, width), orientation
+
+
+def is_deep(path: Path) -> bool:
+    """Whether the samples have over 8 bits, without decoding."""
+    with _naming_failures(str(path)), _open(str(path), path) as image:
+        return is_deep_grey(image) or is_deep_colour(image)
+
+
+def brightest_sample(path: Path) -> tuple[float, bool]:
+    """Of an image of over 8 bits, before any scaling; and whether its samples are floats."""
+    name = str(path)
+    with _naming_failures(name), _open(name, path) as image, _open(name, path) as again:
+        samples = colour_samples(image, again) if is_deep_colour(image) else np.asarray(image)
+    return float(brightness(samples).max()), samples.dtype.kind == "f"
 
 
 @contextmanager
@@ -187,10 +231,12 @@ def _open(name: str, file: Path | IO[bytes]) -> ImageFile.ImageFile:
     return image
 
 
-def _decode(name: str, content: bytes, warn: Callable[[str], None]) -> Image.Image:
+def _decode(
+    name: str, content: bytes, white: float | None, warn: Callable[[str], None]
+) -> Image.Image:
     opened = _open(name, io.BytesIO(content))
     if is_deep_colour(opened):
-        return rescaled_colour(opened, _open(name, io.BytesIO(content)), warn)
+        return rescaled_colour(opened, _open(name, io.BytesIO(content)), white, warn)
     image: Image.Image = opened
     is_jpeg = image.format in ("JPEG", "MPO")
     try:
@@ -240,9 +286,9 @@ def _from_array(name: str, pixels: np.ndarray) -> Image.Image:
     return Image.fromarray(pixels)
 
 
-def _to_rgb(image: Image.Image, warn: Callable[[str], None]) -> Image.Image:
-    if image.mode.startswith(("I", "F")):
-        image = to_8_bits(np.asarray(image), warn)
+def _to_rgb(image: Image.Image, white: float | None, warn: Callable[[str], None]) -> Image.Image:
+    if is_deep_grey(image):
+        image = to_8_bits(np.asarray(image), white, warn)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
