@@ -10,6 +10,7 @@ from typing import NamedTuple, TypedDict
 from spp_jax.data.assembly.splits import KEPT_APART
 from spp_jax.data.dataset import Dataset, Example, Task
 from spp_jax.data.images.decoding import UNREADABLE, UnreadableImageError, image_name, open_image
+from spp_jax.data.images.likeness import alike, thumbnail
 from spp_jax.data.parallel import parallel_map
 from spp_jax.data.problems import Problems, reason
 from spp_jax.progress import track
@@ -37,6 +38,7 @@ class _Checked(NamedTuple):
     # Of the pixels, so that a copy with other metadata is still a copy. None if unreadable.
     digest: bytes | None
     notes: list[str]
+    thumbnail: bytes = b""
 
 
 def _check(example: Example) -> _Checked:
@@ -47,7 +49,7 @@ def _check(example: Example) -> _Checked:
         return _Checked(example, None, [str(error)])
     digest = hashlib.sha256(image.tobytes())
     digest.update(str(image.size).encode())
-    return _Checked(example, digest.digest()[:16], notes)
+    return _Checked(example, digest.digest()[:16], notes, thumbnail(image))
 
 
 def _report_copies(
@@ -67,6 +69,24 @@ def _report_copies(
             problems.add(cause, other, f"a copy of {first}")
 
 
+def _report_likenesses(
+    dataset: Dataset, thumbnails: Mapping[str, bytes], problems: Problems
+) -> None:
+    """`thumbnails` has one file for each picture, so exact copies are not reported again."""
+
+    def of(split: str) -> dict[str, bytes]:
+        files = (image_name(example.image) for example in dataset.splits[split])
+        return {file: thumbnails[file] for file in files if file in thumbnails}
+
+    seen = set()  # trainval repeats train and val.
+    for one, other in (pair for pair in KEPT_APART if set(pair) <= set(dataset.splits)):
+        for file, twin in alike(of(one), of(other)):
+            if file != twin and (file, twin) not in seen:
+                seen.add((file, twin))
+                cause = f"nearly the same picture is in both {one} and {other}"
+                problems.add(cause, twin, f"looks like {file}")
+
+
 def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     """Decodes every image. Classes count boxes in a detection dataset, and images otherwise."""
     examples, problems = dataset.split(split or "all"), Problems(dataset.problem_groups)
@@ -77,7 +97,9 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     boxes = 0
     first_of: dict[bytes, tuple[str, str]] = {}
     copies: dict[bytes, dict[str, str]] = {}
-    for example, digest, notes in track(parallel_map(_check, examples), "decoding", len(examples)):
+    thumbnails: dict[str, bytes] = {}
+    checked = track(parallel_map(_check, examples), "decoding", len(examples))
+    for example, digest, notes, small in checked:
         labels = [] if example.objects is None else example.objects.labels.tolist()
         counts.update(labels if dataset.task == "detection" else [example.label])
         boxes += len(labels)
@@ -94,7 +116,9 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
             copies.setdefault(digest, dict([first_of[digest]]))[example.name] = file
         else:
             first_of[digest] = example.name, file
+            thumbnails[file] = small
     _report_copies(dataset, list(copies.values()), problems)
+    _report_likenesses(dataset, thumbnails, problems)
     found = problems.grouped()
     # A dataset that was put together by hand has only the text of its problems.
     ungrouped = () if dataset.problem_groups else dataset.problems

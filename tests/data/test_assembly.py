@@ -3,6 +3,7 @@ import random
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -391,3 +392,32 @@ def test_inspect_takes_its_flags_and_draws(spp, tmp_path):
             assert drawing.getpixel((x, 200)) == pytest.approx((77, 210, 255), abs=90)
     assert scenes_of(open_dataset(root)) == SCENES
     assert spp("inspect", root, "--draw", root / "images/val")[0] == 2
+
+
+def test_copies_that_were_saved_again_are_found_between_splits(tmp_path):
+    put_images(
+        tmp_path, *(f"{s}/{c}/{i}.png" for s in ("train", "test") for c in "ab" for i in "01")
+    )
+    first, second, third = (Image.open(tmp_path / f"train/{n}.png") for n in ("a/0", "a/1", "b/0"))
+    first.save(tmp_path / "test/a/recompressed.jpg", quality=70)
+    second.resize((160, 100)).save(tmp_path / "test/a/resized.jpg")
+    third.paste("white", (30, 20, 40, 30))
+    third.save(tmp_path / "test/b/another_object.png")
+    for split, level in (("train", 100), ("test", 101)):
+        Image.fromarray(np.full((9, 9), level, np.uint8)).save(tmp_path / split / "b/blank.png")
+    (group,) = inspect_dataset(open_dataset(tmp_path))["problem_groups"]
+    assert group["cause"] == "nearly the same picture is in both train and test"
+    assert group["places"] == [
+        f"{tmp_path / 'test/a' / copy} (looks like {tmp_path / 'train/a' / original})"
+        for copy, original in (("recompressed.jpg", "0.png"), ("resized.jpg", "1.png"))
+    ]
+
+
+@pytest.mark.parametrize("classes", [("paintings", "photos"), ("bottles", "boxes")])
+def test_everyday_words_can_be_classes(tmp_path, classes):
+    assert open_dataset(put_images(tmp_path, *(f"{c}/0.jpg" for c in classes))).classes == classes
+
+
+def test_folds_do_not_become_classes_in_silence(tmp_path):
+    put_images(tmp_path, *(f"fold{i}/{name}/0.jpg" for i in (1, 2) for name in ("cat", "dog")))
+    assert mentions(open_dataset(tmp_path), "same folders", "cat, dog")

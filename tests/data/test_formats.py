@@ -331,3 +331,104 @@ def test_refusals_name_their_cause(tmp_path, name, text, format, message):
     put(put_images(tmp_path, "images/a.jpg") / name, text)
     with pytest.raises(InputError, match=re.escape(message)):
         open_dataset(tmp_path, format=format)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"LabelName,DisplayName\r\n/m/01,Cat\r\n",
+        b"sep=;\n/m/01;Cat;\n",
+        b'My classes\n\n"/m/01", "Cat"\n',
+        b"Cat,/m/01\n",
+        "/m/01\tCat\r\n".encode("utf-16"),
+    ],
+    ids=range(5),
+)
+def test_open_images_class_names_as_spreadsheets_save_them(tmp_path, content):
+    put(put_images(tmp_path, "0a.jpg") / "oidv6-class-descriptions.CSV", content)
+    put(tmp_path / "boxes.csv", "ImageID,LabelName,XMin,XMax,YMin,YMax\n0a,/m/01,0,1,0,1\n")
+    dataset = open_dataset(tmp_path)
+    assert (dataset.classes, dataset.problems) == (("Cat",), ())
+
+
+def test_an_open_images_class_with_no_name_is_reported(tmp_path):
+    put(put_images(tmp_path, "0a.jpg") / "class-descriptions.csv", "/m/01,\n")
+    put(tmp_path / "boxes.csv", "ImageID,LabelName,XMin,XMax,YMin,YMax\n0a,/m/01,0,1,0,1\n")
+    assert mentions(open_dataset(tmp_path), "/m/01", "name of this class")
+
+
+@pytest.mark.parametrize(
+    ("change", "problem"),
+    [
+        ({"label": None}, "no name"),
+        ({"label": " "}, "no name"),
+        ({"points": [[None, 10], [30, 40]]}, "valid points"),
+        ({"points": [[10, 10], [math.nan, 40], [30, 40]]}, "valid points"),
+        ({"points": [[10, 10], [math.inf, 40]]}, "valid points"),
+    ],
+)
+def test_labelme_shapes_with_missing_values_are_dropped_and_named(tmp_path, change, problem):
+    good = {"label": " a ", "points": [["10", "1e1"], [30.0, 40]]}
+    put(put_images(tmp_path, "a.jpg") / "a.JSON", {"shapes": [good, good | change]})
+    dataset = open_dataset(tmp_path)
+    assert (dataset.classes, boxes_of(dataset)) == (("a",), [BOX])
+    assert mentions(dataset, "a.JSON", problem)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,name,label\n1,2.jpg,dog\n2,1.jpg,cat",
+        "id,Scan,label\n1,2.jpg,dog\n2,1.jpg,cat",
+        "X_ray,label\n1.jpg,cat\n2.jpg,dog",
+        "id_code,diagnosis\n1,cat\n2,dog",
+        "id,url,label\n1,x://y/2.jpg,cat\n2,x://y/1.jpg,dog",
+    ],
+    ids=range(5),
+)
+def test_the_column_of_images_is_told_by_its_content_too(tmp_path, text):
+    put(put_images(tmp_path, "images/1.jpg", "images/2.jpg") / "labels.csv", text)
+    dataset = open_dataset(tmp_path)
+    assert {e.name: dataset.classes[e.label] for e in dataset.examples} == {"1": "cat", "2": "dog"}
+
+
+@pytest.mark.parametrize(
+    ("row", "is_pose"),
+    [("0 .7 .7 .2 .2 .65 .65 .75 .7 0 0", True), ("0 .7 .7 .72 .7 .75 .75 .7 .8 .65 .75", False)],
+)
+def test_poses_with_no_kpt_shape_do_not_pass_for_polygons_in_silence(tmp_path, row, is_pose):
+    put(put_images(tmp_path, "a.jpg") / "a.txt", row)
+    assert mentions(open_dataset(tmp_path), "a.txt", "kpt_shape") == is_pose
+
+
+def test_a_refusal_names_more_than_the_first_unknown_file(tmp_path):
+    put_images(tmp_path, "images/a.jpg")
+    for name in ("test.csv", "train.csv"):
+        put(tmp_path / name, "p,q\n1,2\n")
+    with pytest.raises(InputError, match=r"test\.csv, .*train\.csv are not VOC"):
+        open_dataset(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("path,label,is_valid\na.jpg,x,False\nb.jpg,y,True\nc.jpg,y,True", "is_valid: False, True"),
+        ("image,labels\na.jpg,x\nb.jpg,y\nc.jpg,y x", "list of several"),
+        ("path,label,angle\na.jpg,x,0\nb.jpg,y,90\nc.jpg,y,0", None),
+        ("ImageID,LabelName,Confidence\na,x,1.0\na,y,0.0\nb,y,1.0\nc,y,1.0", None),
+    ],
+    ids=range(4),
+)
+def test_columns_that_may_mean_more_than_was_read(tmp_path, text, problem):
+    put(put_images(tmp_path, "a.jpg", "b.jpg", "c.jpg") / "labels.csv", text)
+    dataset = open_dataset(tmp_path)
+    assert len(dataset.examples) == 3
+    assert mentions(dataset, problem) if problem else not dataset.problems
+
+
+@pytest.mark.parametrize("extra", ["theta", "Angle", "bbox,rotation"])
+def test_a_table_s_turned_boxes_are_not_read_as_upright(tmp_path, extra):
+    text = f"filename,class,cx,cy,w,h,{extra}\na.jpg,x,20,20,10,30,90"
+    put(put_images(tmp_path, "a.jpg") / "boxes.csv", text)
+    with pytest.raises(InputError, match="where a box is"):
+        open_dataset(tmp_path)

@@ -33,6 +33,8 @@ from spp_jax.errors import InputError
 _Files: TypeAlias = dict[str, list[tuple[Path, Sequence[str]]]]
 _WHOLE = "all"
 _NOT_CLASSES = ("backup", "drawn", "out", "output", "results", "runs", "thumbnails", "tmp")
+# Names for parts of a layout that are also things to tell apart, as photos are from paintings.
+_EVERYDAY_NAMES = ("boxes", "drawings", "frames", "photos", "pictures")
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,11 @@ def _unsplit_classes(tree: _Tree, root: Path) -> _Files:
             "If they are classes, pass "
             "--format folders"
         )
-    plain = [name for name in files if not is_layout_name(name) and not is_secondary(name)]
+    plain = [
+        name
+        for name in files
+        if name.lower() in _EVERYDAY_NAMES or not (is_layout_name(name) or is_secondary(name))
+    ]
     if len(plain) < 2 and any(map(is_layout_name, files)):
         raise InputError(
             f"{root}: nothing labels the images in {names}. If these folders are classes, pass "
@@ -204,7 +210,8 @@ def _report(
             if not counts[name]:
                 problems.add(f"a class has no image in {split}", repr(name))
             elif counts[name] == 1 and split in ("train", _WHOLE):
-                problems.add(f"class {name!r} has a single image")
+                where = "" if split == _WHOLE else f" in {split}"
+                problems.add(f"class {name!r} has a single image{where}")
 
 
 def _report_odd_classes(
@@ -217,13 +224,21 @@ def _report_odd_classes(
         stem = re.split(r"[ _.(-]", name)[0]
         is_copy = stem != name and stem in known and is_secondary(name[len(stem) :])
         if is_copy or is_layout_name(name) or name.lower() in _NOT_CLASSES:
-            problems.add("taken for a class, though named like a backup or an output", repr(name))
+            problems.add(
+                "taken for a class, though named like a backup, an output or a folder of files",
+                repr(name),
+            )
     children = [child for child in tree.children[root] if clean_name(child.name) in known]
     nested = [child for child in children if len(tree.children[child]) > 1]
     if len(nested) == 1 < len(children) and not tree.images[nested[0]]:
         problems.add(
             "taken for one class; if its folders are the classes, give it alone", nested[0]
         )
+    # As in fold1/cat and fold2/cat. Nothing tells this from cat/indoor and dog/indoor.
+    inner = {tuple(folder.name for folder in tree.children[child]) for child in children}
+    if len(inner) == 1 < len(nested) and not all(map(split_in, names := inner.pop())):
+        cause = "every class has the same folders in it; if those are the classes, give one parent"
+        problems.add(f"{cause} alone", nested[0], ", ".join(names[:3]))
 
 
 def read_class_folders(

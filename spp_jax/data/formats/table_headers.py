@@ -15,7 +15,7 @@ from spp_jax.data.naming import clean_name
 # Headings in lower case and without punctuation, the most telling first.
 _HEADINGS = {
     "image": "filename filenames file filepath filepaths imagepath imgpath imagename imgname "
-    "imagefile imagefilename fname path image images img imageid imgid photo frame id name",
+    "imagefile imagefilename fname path image images img imageid imgid photo frame id idcode name",
     "label": "classname labelname categoryname class label labels classes category species breed "
     "classid classindex labelid categoryid target diagnosis choice name",
     "x0": "xmin x1 left xtl minx bboxx1 bboxxmin bboxx bboxleft x",
@@ -32,12 +32,12 @@ _HEADINGS = {
     "third_y": "y3",
     "fourth_x": "x4",
     "fourth_y": "y4",
-    "split": "split subset set dataset partition usage",
+    "split": "split subset set dataset partition usage isvalid isval istrain istest",
     "difficult": "difficult isdifficult",
     "crowd": "isgroupof iscrowd",
     "confidence": "confidence",
-    "unread": "bbox bboxes box boxes polygon points regionshapeattributes encodedpixels angle "
-    "rotation",
+    "angle": "angle rotation theta",
+    "unread": "bbox bboxes box boxes polygon points regionshapeattributes encodedpixels",
 }
 _MOST_TITLE_ROWS = 20
 
@@ -95,17 +95,43 @@ def _unheaded(row: Sequence[str]) -> dict[str, int]:
     return {"image": 0, "label": 1} if len(row) == 2 else {}
 
 
+def _column_of_files(headings: Sequence[str], body: Sequence[Sequence[str]]) -> int | None:
+    """The one column whose cells all name local image files."""
+    found = [
+        index
+        for index, heading in enumerate(headings)
+        if not has_suffix(heading, IMAGE_SUFFIXES)
+        and all(has_suffix(row[index], IMAGE_SUFFIXES) and "://" not in row[index] for row in body)
+    ]
+    return found[0] if body and len(found) == 1 else None
+
+
+def _roles_by_content(headings: Sequence[str], body: Sequence[Sequence[str]]) -> dict[str, int]:
+    """File names outweigh a bare `id`, which may be a row's number, and an unknown heading."""
+    columns, files = _roles(headings), _column_of_files(headings, body)
+    is_vague = "image" not in columns or _plain(headings[columns["image"]]) == "id"
+    if files is None or not is_vague or "mask" in headings[files].lower():
+        return columns
+    found = _roles(["filename" if i == files else name for i, name in enumerate(headings)])
+    # With no known heading at all, this may be any list of files.
+    return found if "image" in columns or {"label", "x0", "x"} & set(found) else columns
+
+
 def _header_at(rows: Sequence[Sequence[str]], index: int, separator: str) -> Header | None:
     headings = rows[index]
     if columns := _unheaded(headings):
         return Header(separator, index, (), columns)
-    header = Header(separator, index + 1, headings, columns := _roles(headings))
+    body = [row for row in rows[index + 1 :] if len(row) == len(headings) and any(row)]
+    header = Header(separator, index + 1, headings, columns := _roles_by_content(headings, body))
     if "image" not in columns:
         return None
     if header.has_boxes or "label" in columns:
         return header
-    body = [row for row in rows[index + 1 :] if len(row) == len(headings) and any(row)]
-    others = [i for i, heading in enumerate(headings) if heading and i not in columns.values()]
+    others = [
+        i
+        for i, heading in enumerate(headings)
+        if _plain(heading) not in ("", "id") and i not in columns.values()
+    ]
     if len(others) > 1 and body and all(row[i] in ("0", "1") for row in body for i in others):
         return Header(separator, index + 1, headings, columns, others)
     # Beside file names, a lone column whose values repeat can only be the class.

@@ -35,6 +35,7 @@ _CORNERS = _QUADRILATERAL[:4]
 _CORNER_AND_SIZE = ("x0", "y0", "box_width", "box_height")
 _CENTRE_AND_SIZE = ("x", "y", "box_width", "box_height")
 _ONLY_CLASS = "object"
+_VALUES_SHOWN = 5
 _CLASS_CODE = re.compile(r"/[mg]/\w+")
 
 
@@ -70,25 +71,31 @@ def _cells(
 ) -> Iterator[tuple[str, dict[str, str], list[str]]]:
     """Each row's place, its cells by role, and the classes whose columns are marked."""
     width = len(header.headings) or len(header.columns)
+    splits = set()
     for line, row in _rows(path, header):
         row += [""] * (width - len(row))
         cells = {role: row[index] for role, index in header.columns.items()}
+        splits.add(cells.get("split", ""))
         if any(row[width:]):
             problems.add("dropped a row with more cells than the header", path, f"row {line}")
         elif not cells["image"]:
             problems.add("dropped a row that names no image", path, f"row {line}")
         # Open Images also lists the classes that were verified to be absent.
-        elif not (header.is_open_images and cells.get("confidence") == "0"):
+        elif not (header.is_open_images and cells.get("confidence") in ("0", "0.0")):
             marked = [header.headings[i] for i in header.class_columns if is_true(row[i])]
             yield f"row {line}", cells, marked
+    if len(unknown := sorted(value for value in splits if value and not split_in(value))) > 1:
+        cause = "a column may give splits, but these values are not train, val or test"
+        heading = header.headings[header.columns["split"]]
+        problems.add(cause, path, f"{heading}: {', '.join(unknown[:_VALUES_SHOWN])}")
 
 
 def _box_roles(path: Path, header: Header) -> tuple[str, ...]:
-    unread = header.headings[header.columns["unread"]] if "unread" in header.columns else ""
-    if unread.lower() not in ("angle", "rotation"):
-        for roles in (_QUADRILATERAL, _CORNERS, _CORNER_AND_SIZE, _CENTRE_AND_SIZE):
-            if set(roles) <= set(header.columns):
-                return roles
+    # An angle's unit and pivot are unknown. Four corners need neither.
+    upright = () if "angle" in header.columns else (_CORNERS, _CORNER_AND_SIZE, _CENTRE_AND_SIZE)
+    for roles in (_QUADRILATERAL, *upright):
+        if set(roles) <= set(header.columns):
+            return roles
     raise InputError(
         f"{path}: the columns {', '.join(header.headings)} do not say for certain where a box "
         "is; give it as xmin, ymin, xmax and ymax"
@@ -131,6 +138,16 @@ def _read_boxes(
     return [replace(record, shapes=tuple(shapes)) for record, shapes in images.values()]
 
 
+def _combinations(labels: set[str]) -> list[str]:
+    """Labels that are made of other labels, as when a cell lists an image's tags.
+
+    >>> _combinations({"rust", "scab", "scab rust", "powdery mildew"})
+    ['scab rust']
+    """
+    parts = {label: set(re.split(r"[\s,;|]+", label)) for label in labels}
+    return sorted(label for label in labels if len(parts[label]) > 1 and parts[label] <= labels)
+
+
 def _read_labels(
     path: Path, header: Header, names: Mapping[str, str], problems: Problems
 ) -> list[Record]:
@@ -145,12 +162,17 @@ def _read_labels(
         records += [replace(record, label=names.get(label, label)) for label in labels]
         if not labels:
             problems.add("dropped a row with no class", path, place)
+    for label in _combinations({record.label or "" for record in records}):
+        problems.add("taken for one class, though it looks like a list of several", path, label)
     return records
 
 
 def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list[Record]:
     if (header := _header_of(path)) is None:
-        raise InputError(f"{path}: no header names a column of images and one of classes")
+        raise InputError(
+            f"{path}: no header names a column of images and one of classes; head them "
+            "'filename' and 'label'"
+        )
     return (_read_boxes if header.has_boxes else _read_labels)(path, header, names, problems)
 
 
@@ -166,7 +188,8 @@ def _description_files(inventory: Inventory) -> list[Path]:
 def _described(path: Path) -> dict[str, str]:
     separator = max(",;\t", key=peek(path).count)
     rows = (row for _, row in _rows(path, Header(separator, 0, (), {})))
-    return {row[0]: row[1] for row in rows if len(row) > 1 and row[1]}
+    pairs = (row[:2] for row in rows if len(row) > 1 and row[1])
+    return dict((b, a) if _CLASS_CODE.fullmatch(b) else (a, b) for a, b in pairs)
 
 
 def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:

@@ -81,6 +81,18 @@ def _shape(line: str, names: Mapping[int, str], has_keypoints: bool) -> Shape | 
     return Shape(names.get(int(label), str(int(label))), box)
 
 
+def _looks_like_a_pose(line: str) -> bool:
+    """Whether a row is better read as a box with points in it, than as a polygon."""
+    values = _numbers(line)[1:]
+    if len(values) < 10 or len(values) % 2:
+        return False
+    x0, y0, x1, y1 = centred_box(*values[:4])
+    points = zip(values[2::2], values[3::2], strict=True)
+    # A hidden keypoint is at the origin. A polygon's second corner would be near its others.
+    second, *others = ((x0 <= x <= x1 and y0 <= y <= y1) or x == y == 0 for x, y in points)
+    return all(others) and not second
+
+
 def _read_file(
     path: Path, names: Mapping[int, str], has_keypoints: bool, problems: Problems
 ) -> tuple[Shape, ...]:
@@ -94,6 +106,9 @@ def _read_file(
         problems.add(f"dropped a row {fault}", path, f"line {index}")
     if not has_keypoints and lines and len(_numbers(lines[0][1])) == 6:
         problems.add("ignored a sixth number in each row; these may be a model's predictions", path)
+    if not has_keypoints and lines and all(_looks_like_a_pose(line) for _, line in lines):
+        cause = "read as polygons, but may be boxes with keypoints; if so, put kpt_shape in"
+        problems.add(f"{cause} data.yaml", path)
     return tuple(row for row in rows.values() if isinstance(row, Shape))
 
 
