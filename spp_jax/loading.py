@@ -26,6 +26,10 @@ def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
         from spp_jax.classify.transfer.classifier import restore_classifier
 
         return restore_classifier(bundle, network)
+    if kind == "detector" and bundle.description.get("learned"):
+        from spp_jax.detect.learned.detector import restore_learned
+
+        return restore_learned(bundle, network)
     if kind == "detector":
         from spp_jax.detect.detector import restore_detector
 

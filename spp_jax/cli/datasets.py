@@ -16,7 +16,7 @@ from spp_jax.data.formats.names import Format
 from spp_jax.data.inspection import ProblemGroup, Report, inspect_dataset
 from spp_jax.data.sources import open_dataset
 from spp_jax.errors import InputError
-from spp_jax.progress import log
+from spp_jax.progress import log, one_line
 
 _PLACES_SHOWN = 12
 
@@ -91,4 +91,4 @@ def inspect(
         log.info("Drew the annotations of %d images in %s", len(paths), draw)
     report = inspect_dataset(dataset, split)
     for line in [dumps(report)] if json else _lines(report):
-        say(line)
+        say(one_line(line))

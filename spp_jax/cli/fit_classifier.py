@@ -16,6 +16,7 @@ from spp_jax.data.sources import open_dataset
 from spp_jax.loading import load_network
 from spp_jax.models.bundle import require_free
 from spp_jax.models.efficientnet import LITE0
+from spp_jax.progress import one_line
 from spp_jax.settings import changed
 
 
@@ -65,4 +66,4 @@ def fit_classifier(
         network, examples, dataset.classes, spec, scales=scales, c=svm_c
     )
     model.save(out, overwrite=overwrite)
-    return say(f"Saved a classifier of {len(model.classes)} classes in {out}")
+    return say(f"Saved a classifier of {len(model.classes)} classes in {one_line(out)}")

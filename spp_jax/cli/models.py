@@ -34,6 +34,11 @@ def open_models(names: Sequence[str], detectors: bool | None = None) -> list[Any
     return models
 
 
-def proposer_for(detector: Detector, method: Method | None, files: Sequence[Path]) -> Proposer:
+def proposer_for(
+    detector: Detector, method: Method | None, files: Sequence[Path]
+) -> Proposer | None:
+    """None leaves the detector to its own."""
+    if not (method or files):
+        return None
     config = detector.config.proposals
     return Proposer(replace(config, method=method or config.method), files)

@@ -16,15 +16,15 @@ from spp_jax.classify.transfer.features import FeatureSpec, View, compute_featur
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
+from spp_jax.data.detections import Detections
 from spp_jax.data.files import expand_images
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.detect.config import Method
-from spp_jax.detect.detector import MOST_PER_CLASS
-from spp_jax.detect.evaluation import detect_each, sharing_cores
+from spp_jax.detect.running import detect_each, reached_limit, sharing_cores
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_model
 from spp_jax.models.network import Network
-from spp_jax.progress import log, track
+from spp_jax.progress import log, one_line, track
 from spp_jax.settings import changed
 from spp_jax.viz.boxes import save_drawing
 
@@ -77,7 +77,10 @@ def classify(
             {"index": index, "label": models[0].classes[index], "score": float(scores[index])}
             for index in np.argsort(-scores, kind="stable")[:top].tolist()
         ]
-        lines = [str(file), *(f"  {each['score']:6.1%}  {each['label']}" for each in best)]
+        lines = [
+            one_line(file),
+            *(f"  {each['score']:6.1%}  {one_line(each['label'])}" for each in best),
+        ]
         say(dumps({"file": str(file), "predictions": best}) if json else "\n".join(lines))
 
 
@@ -92,12 +95,28 @@ def _drawing_paths(files: Sequence[Path], folder: Path) -> dict[Path, Path]:
     return paths
 
 
-def _text(file: Path, records: Sequence[dict[str, Any]]) -> str:
-    lines = [
-        f"  {each['score']:6.2f}  {each['label']}  {' '.join(f'{x:.0f}' for x in each['box'])}"
-        for each in records
+def _detection_lines(found: Detections, classes: Sequence[str]) -> list[str]:
+    rows = zip(found.confidences(), found.labels, found.boxes, strict=True)
+    return [
+        f"{confidence:>6}  {one_line(classes[label])}  {' '.join(f'{x:.0f}' for x in box)}"
+        for confidence, label, box in rows
     ]
-    return "\n".join([str(file) + ("" if records else ": nothing found"), *lines])
+
+
+def _text(file: Path, found: Detections, closest: Detections, classes: Sequence[str]) -> str:
+    title = one_line(file) + ("" if len(found) else ": nothing found")
+    if len(closest):
+        (line,), score = _detection_lines(closest, classes), closest.scores[0]
+        lower = np.floor(10 * score - 0.1) / 10
+        title += (
+            f"\n  Closest, with a score of {score:.2f} (try --threshold={lower}): {line.strip()}"
+        )
+    return "\n".join([title, *(f"  {line}" for line in _detection_lines(found, classes))])
+
+
+def _json(file: Path, found: Detections, closest: Detections, classes: Sequence[str]) -> str:
+    nearest = {"closest": closest.records(classes)[0]} if len(closest) else {}
+    return dumps({"file": str(file), "detections": found.records(classes), **nearest})
 
 
 def detect(
@@ -117,25 +136,26 @@ def detect(
       model: A model from spp fit-detector.
       images: Files or folders.
       draw: A folder for copies of the images with their boxes drawn.
-      threshold: The least SVM score to report. Try -0.5 to find more.
+      threshold: The least score to report. 0 balances misses and false alarms; -1 finds more.
       also: More detectors, combined with the first by NMS.
-      proposals: By default, the method that the detector was trained with.
+      proposals: By default the detector's own windows, or the method that it was trained with.
       proposal_files: Take the proposals from these .npz or R-CNN .mat files.
       json: Print a JSON line for each image.
     """
+    if np.isnan(threshold):
+        raise InputError("--threshold must be a number; got nan")
     files, detectors = _files(images), open_models([model, *also], detectors=True)
     if draw and any(file.resolve().parent == draw.resolve() for file in files):
         raise InputError(f"--draw {draw} holds the images themselves; choose another folder")
     proposer, classes = proposer_for(detectors[0], proposals, proposal_files), detectors[0].classes
     drawings = _drawing_paths(files, draw) if draw else {}
     with sharing_cores(len(files)):
-        for file, found in _readable(files, detect_each(detectors, files, threshold, proposer)):
-            if np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS:
-                log.warning(
-                    "%s: only the best %d boxes of a class are reported", file, MOST_PER_CLASS
-                )
-            records = found.records(classes)
-            say(dumps({"file": str(file), "detections": records}) if json else _text(file, records))
+        results = detect_each(detectors, files, threshold, proposer, or_closest=True)
+        for file, best in _readable(files, results):
+            found, closest = best.take(best.scores > threshold), best.take(best.scores <= threshold)
+            if limit := reached_limit(detectors, found):
+                log.warning("%s: %s", file, limit)
+            say((_json if json else _text)(file, found, closest, classes))
             if draw:
                 save_drawing(file, found, classes, drawings[file])
 
@@ -176,4 +196,4 @@ def features(
             rows = np.array([vectors[0] for _, vectors in done], np.float32)
             with atomic_file(out) as file:
                 np.savez(file, features=rows, files=np.array([str(name) for name, _ in done]))
-            say(f"Wrote {rows.shape[0]} vectors of length {rows.shape[1]} to {out}")
+            say(f"Wrote {rows.shape[0]} vectors of length {rows.shape[1]} to {one_line(out)}")

@@ -19,14 +19,16 @@ from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
 from spp_jax.models.network import Network
-from spp_jax.progress import log
+from spp_jax.progress import log, one_line
 from spp_jax.viz.curves import precision_recall
 from spp_jax.viz.figures import require_picture_path, save_figure
 
 
 def _report(scores: detect.DetectionScores, json: bool, plot: Path | None, **counts: Any) -> None:
-    lines = [f"{value:.4f}  {name}" for name, value in scores.average_precisions.items()]
-    lines.append(f"{scores.mean:.4f}  mAP at IoU 0.5, {METRIC_NAMES[scores.metric]}")
+    lines = [f"{value:.4f}  {one_line(name)}" for name, value in scores.average_precisions.items()]
+    lines += [f"{value:.4f}  {name}" for name, value in scores.at_overlaps.items()]
+    overlap = "0.5 to 0.95" if scores.by_overlap else "0.5"
+    lines.append(f"{scores.mean:.4f}  mAP at IoU {overlap}, {METRIC_NAMES[scores.metric]}")
     say(dumps(scores.as_json() | counts) if json else "\n".join(lines))
     if plot:
         save_figure(precision_recall(scores.curves, scores.metric), plot)
@@ -62,7 +64,7 @@ def evaluate(
       split: By default test, else val, else everything. val is what spp train held out.
       views: For a network, as in spp classify.
       also: More models, averaged or combined with the first.
-      metric: For a detector: 11-point AP, or the area under the curve.
+      metric: For a detector: 11-point AP or the area under the curve, at IoU 0.5; or COCO's AP.
       proposals: For a detector, as in spp detect.
       proposal_files: For a detector, as in spp detect.
       results: Write the detections: to a COCO .json file, or to a folder in the devkit's format.
@@ -100,7 +102,7 @@ def evaluate(
     unread = f", of which {len(rates.unreadable)} were unreadable" if rates.unreadable else ""
     summary = (
         f"{rates.top1_error:.2%} top-1 error and {rates.top5_error:.2%} top-5 error on "
-        f"{rates.images} images of {'the demo' if data == DEMO else data}{unread}"
+        f"{rates.images} images of {'the demo' if data == DEMO else one_line(data)}{unread}"
     )
     say(dumps(asdict(rates)) if json else summary)
 
@@ -115,13 +117,13 @@ def score(
     format: Format | None = None,
     images: Path | None = None,
 ) -> None:
-    """Score anyone's detections as the VOC devkit does.
+    """Score anyone's detections as the VOC devkit or COCO's tools do.
 
     Args:
       data: The dataset with the true boxes.
       results: A COCO .json file, or a file or folder in the devkit's format.
       split: By default test, else val, else everything.
-      metric: 11-point AP, or the area under the curve.
+      metric: 11-point AP or the area under the curve, at IoU 0.5; or COCO's AP.
       plot: Draw the precision-recall curves to this picture.
       json: Print one JSON object.
       format: How the dataset is annotated. By default, it is recognised.

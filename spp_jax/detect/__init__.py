@@ -12,12 +12,15 @@ from spp_jax.detect.config import (
     WindowConfig,
 )
 from spp_jax.detect.detector import Detector, combine
-from spp_jax.detect.evaluation import DetectionScores, detect_all, score_detections
+from spp_jax.detect.evaluation import DetectionScores, score_detections
 from spp_jax.detect.finetune import fine_tune
 from spp_jax.detect.fitting import fit_detector
+from spp_jax.detect.learned.config import Framing, LearnedConfig
+from spp_jax.detect.learned.detector import LearnedDetector
 from spp_jax.detect.presets import preset_config
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.regression import fit_regressors
+from spp_jax.detect.running import detect_all
 from spp_jax.detect.svm import fit_svms
 from spp_jax.detect.training_set import TrainingSet, prepare_training_set
 
@@ -27,6 +30,9 @@ __all__ = [
     "Detector",
     "DetectorConfig",
     "FineTuneConfig",
+    "Framing",
+    "LearnedConfig",
+    "LearnedDetector",
     "MapPooling",
     "ProposalConfig",
     "Proposer",

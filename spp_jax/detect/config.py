@@ -127,3 +127,8 @@ class DetectorConfig:
         require_choice("layer", self.svm.layer, SVM_LAYERS)
         if self.seed < 0:
             raise InputError(f"the seed cannot be negative; got {self.seed}")
+
+    @property
+    def mirrors(self) -> bool:
+        """Whether fine-tuning will ask for the maps of mirror images."""
+        return self.fine_tuning.mirror and self.fine_tuning.steps > 0 and self.svm.layer != "pool5"

@@ -84,10 +84,7 @@ class Detector:
     def _candidates(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
         """The boxes scored and regressed for each class, before NMS."""
         size = size_of(image.image)
-        if len(boxes) > MAX_WINDOWS:
-            raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")
-        boxes = clip_boxes(boxes, size)
-        boxes = boxes[box_area(boxes) > 0]
+        boxes = checked_proposals(boxes, size)
         features_of = self.extractor.of(image, size, cache=cache)
         scores, deltas = self.score(features_of(boxes))
         labels = np.tile(np.arange(len(self.classes)), len(boxes))
@@ -121,6 +118,22 @@ class Detector:
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
 
 
+def checked_proposals(boxes: Float[Host, "N 4"], size: Size) -> Float[Host, "M 4"]:
+    """Clipped to the image, without those that leave nothing."""
+    if len(boxes) > MAX_WINDOWS:
+        raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")
+    boxes = clip_boxes(as_boxes(np, boxes), size)
+    return boxes[box_area(boxes) > 0]
+
+
+def above(found: Detections, threshold: float, or_closest: bool = False) -> Detections:
+    """Those that score above the threshold. With `or_closest`, the best one if none does."""
+    is_above = found.scores > threshold
+    if or_closest and len(found) and not is_above.any():
+        return found.take([int(found.scores.argmax())])
+    return found.take(is_above)
+
+
 def restore_detector(bundle: Bundle, network: Network) -> Detector:
     *hidden, svms, regressors = from_arrays(saved_parts(bundle))
     config = from_json(DetectorConfig, bundle.description["config"])
@@ -134,11 +147,12 @@ def detect_together(
     boxes: Float[Host, "N 4"],
     threshold: float,
     cache: bool,
+    or_closest: bool = False,
 ) -> Detections:
     """Section 4.4: every detector scores every box, and one NMS, the first's, takes the union."""
     found = Detections.join([each._candidates(image, boxes, cache) for each in detectors])
     config = detectors[0].config
-    kept = suppress(found.take(found.scores > threshold), config.nms_iou, MOST_PER_CLASS)
+    kept = suppress(above(found, threshold, or_closest), config.nms_iou, MOST_PER_CLASS)
     return voted(kept, found) if config.voting else kept
 
 

@@ -7,11 +7,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spp_jax.data.dataset import Example
+from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import SVM_LAYERS, DetectorConfig, WindowConfig
 from spp_jax.detect.detector import Detector
 from spp_jax.detect.finetune import fine_tune
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, hidden_layers
+from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.detector import LearnedDetector
+from spp_jax.detect.learned.fitting import fit_learned
 from spp_jax.detect.presets import preset_config
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.regression import fit_regressors
@@ -38,6 +42,12 @@ def _stage(name: str, settings: object, fit: Callable[[], Linear]) -> Linear:
     return from_arrays(store.fetch(name, lambda: as_arrays([fit()])))[0]
 
 
+def require_start(model: object, name: str) -> LearnedDetector:
+    if not isinstance(model, LearnedDetector):
+        raise InputError(f"{name} must be a detector of the learned preset")
+    return model
+
+
 def fit_detector(
     network: Network,
     examples: Sequence[Example],
@@ -46,13 +56,35 @@ def fit_detector(
     *,
     proposer: Proposer | None = None,
     positives_only: Sequence[Example] = (),
+    start_from: Detector | None = None,
 ) -> Detector:
-    """Train a detector, by default with the "small-data" preset.
+    """Train a detector. Progress is kept in the cache, and a second call continues from there.
 
-    `proposer` replaces the config's for training only. `positives_only` are images whose boxes
-    are positives and that give no negatives (section 4.5).
+    Args:
+      network: The backbone.
+      examples: Images with boxes, whose labels index `classes`.
+      classes: The names of the classes.
+      config: By default the "learned" preset, or "small-data" if one of the next two is given.
+      proposer: Replaces the config's, for training only.
+      positives_only: Images whose boxes are positives and that give no negatives (section 4.5).
+      start_from: A learned detector on the same kind of backbone, whose weights are the start.
+
+    Example::
+
+        dataset, network = open_dataset("labelled"), spp_jax.load("efficientnet-lite0")
+        detector = fit_detector(network, dataset.for_fitting(), dataset.classes)
+        print(detector.detect("photo.jpg").records(detector.classes))
     """
-    config = config or preset_config("small-data", network, examples)
+    require_boxes_to_learn(examples)
+    is_classic = proposer is not None or len(positives_only) > 0
+    config = config or preset_config("small-data" if is_classic else "learned", network, examples)
+    if isinstance(config, LearnedConfig):
+        if is_classic:
+            raise InputError("proposer and positives_only are not for the learned preset")
+        start = None if start_from is None else require_start(start_from, "start_from")
+        return fit_learned(network, examples, classes, config, start)
+    if start_from is not None:
+        raise InputError("start_from is for the learned preset")
     depth, hidden = SVM_LAYERS.index(config.svm.layer), own_layers(network, config.windows)
     is_tuned = depth > 0 and config.fine_tuning.steps > 0
     if depth > len(hidden or (config.fine_tuning.new_widths if is_tuned else ())):
@@ -62,9 +94,9 @@ def fit_detector(
         )
     proposer = proposer or Proposer(config.proposals)
     data = prepare_training_set(
-        examples, classes, network, config.windows, proposer, positives_only
+        examples, classes, network, config.windows, proposer, positives_only, mirror=config.mirrors
     )
-    report_recall(data)
+    report_recall(data, config.proposals.method)
     if is_tuned:
         hidden = fine_tune(data, hidden, config.fine_tuning, config.seed)
     hidden = hidden[:depth]

@@ -1,4 +1,4 @@
-"""Whole detector settings: the paper's, or ones for a few hundred images."""
+"""Whole detector settings: the learned detector's, the paper's, or its pipeline on few images."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from spp_jax.data.dataset import Example
-from spp_jax.data.images.decoding import UnreadableImageError, attempt, open_image
-from spp_jax.data.parallel import parallel_map
+from spp_jax.detect.box_sizes import measure_boxes
 from spp_jax.detect.config import (
     FIVE_SCALES,
     DetectorConfig,
@@ -20,36 +19,18 @@ from spp_jax.detect.config import (
     SvmConfig,
     WindowConfig,
 )
-from spp_jax.errors import InputError, require_choice
+from spp_jax.detect.learned.preset import learned_config
+from spp_jax.errors import require_choice
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS
 from spp_jax.ops.boxes import box_iou
 from spp_jax.shapes import Float, Host
 
-Preset = Literal["small-data", "paper"]
+Preset = Literal["learned", "small-data", "paper"]
 
 _SCALE_LADDER = np.array([224, 320, 448, 640, 896])
 _TARGET_SIDE, _LEAST_SIDE = 160, 56
-_MEASURED_IMAGES = 300
 _MOST_GRID_SHAPES, _GRID_FIT = 8, 0.7
-
-
-def _relative_sides(examples: Sequence[Example]) -> tuple[Float[Host, "N 2"], Float[Host, "N"]]:
-    """Boxes' `(width, height)` in short sides, and weights that make the classes count equally."""
-
-    def measure(example: Example) -> np.ndarray:
-        objects = example.annotated
-        sides = (objects.boxes[:, 2:] - objects.boxes[:, :2]) / min(open_image(example.image).size)
-        return np.column_stack([sides, objects.labels])[~objects.difficult]
-
-    sample = examples[:: max(1, len(examples) // _MEASURED_IMAGES)]
-    results = parallel_map(lambda example: attempt(measure, example), sample)
-    measured = [each for each in results if not isinstance(each, UnreadableImageError)]
-    rows = np.concatenate([np.zeros((0, 3)), *measured])
-    if not len(rows):
-        raise InputError("no readable training image has a box to learn from; see spp inspect")
-    labels = rows[:, 2].astype(int)
-    return rows[:, :2], 1 / np.bincount(labels)[labels]
 
 
 def scales_for(sides: Float[Host, "N 2"], weights: Float[Host, "N"]) -> tuple[int, ...]:
@@ -82,7 +63,8 @@ def typical_shapes(
 
 
 def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig:
-    sides, weights = _relative_sides(examples)
+    sizes = measure_boxes(examples)
+    sides, weights = sizes.sides / sizes.images.min(axis=1, keepdims=True), sizes.weights
     # A fine map places a box, and the last one knows best what is in it.
     pooling = map(MapPooling, network.fine_and_last_maps, [(3, 2, 1), (2, 1)])
     return DetectorConfig(
@@ -106,11 +88,14 @@ def _small_data(network: Network, examples: Sequence[Example]) -> DetectorConfig
 
 
 def preset_config(preset: Preset, network: Network, examples: Sequence[Example]) -> DetectorConfig:
-    """ "small-data" takes its scales and its grid of windows from the boxes of `examples`."""
+    """The settings of "learned", "small-data" or "paper". The first two follow the boxes."""
     require_choice("preset", preset, get_args(Preset))
+    if preset == "learned":
+        return learned_config(network, examples)
     if preset == "small-data":
         return _small_data(network, examples)
     levels = network.head_config.levels if network.fc_names else PAPER_LEVELS
     return DetectorConfig(
-        windows=WindowConfig((MapPooling(network.last_map, levels),), FIVE_SCALES)
+        windows=WindowConfig((MapPooling(network.last_map, levels),), FIVE_SCALES),
+        fine_tuning=FineTuneConfig(mirror=True),
     )

@@ -27,13 +27,18 @@ def survivors(
     return indices[indices >= 0]
 
 
+def distinct(found: Detections, iou: float, most_per_class: int) -> Int[Host, "K"]:
+    """The indices that NMS within each class keeps, best first."""
+    classes = (np.flatnonzero(found.labels == label) for label in np.unique(found.labels))
+    parts = [
+        own[survivors(found.boxes[own], found.scores[own], iou, most_per_class)] for own in classes
+    ]
+    kept = np.concatenate([np.zeros(0, int), *parts])
+    return kept[np.argsort(-found.scores[kept], kind="stable")]
+
+
 def suppress(found: Detections, iou: float, most_per_class: int) -> Detections:
-    """NMS within each class. The result is ordered by score."""
-    classes = [found.take(found.labels == label) for label in np.unique(found.labels)]
-    kept = Detections.join(
-        [each.take(survivors(each.boxes, each.scores, iou, most_per_class)) for each in classes]
-    )
-    return kept.take(np.argsort(-kept.scores, kind="stable"))
+    return found.take(distinct(found, iou, most_per_class))
 
 
 def voted(kept: Detections, candidates: Detections) -> Detections:

@@ -15,10 +15,10 @@ import numpy as np
 from spp_jax.atomic import atomic_folder, surviving_folder
 from spp_jax.errors import InputError
 
-FORMAT_VERSION = 1
-DESCRIPTION = "model.json"
+FORMAT_VERSION = 2
+DESCRIPTION, TRAINING_CURVE = "model.json", "training-curve.png"
 # Ours, and what file browsers leave in any folder that they show.
-_REPLACEABLE = {DESCRIPTION, "arrays", ".DS_Store", "Thumbs.db", "desktop.ini"}
+_REPLACEABLE = {DESCRIPTION, "arrays", TRAINING_CURVE, ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 class Bundle(NamedTuple):

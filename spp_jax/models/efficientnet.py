@@ -12,7 +12,7 @@ from flax import nnx
 from spp_jax.models.backbone import Backbone, MapSpec
 from spp_jax.models.paper_backbones import POINTWISE, Convolution
 from spp_jax.ops.geometry import Geometry, SlidingWindow
-from spp_jax.ops.layers import expand_and_convolve, mask_padding
+from spp_jax.ops.layers import convolve_depthwise, expand_and_convolve, mask_padding
 from spp_jax.shapes import Array, Float, Int
 
 LITE0, LITE2 = "efficientnet-lite0", "efficientnet-lite2"
@@ -63,7 +63,7 @@ def _block_specs(variant: Variant) -> list[BlockSpec]:
 
 
 def _relu6(x: Array) -> Array:
-    return jnp.clip(x, 0, 6)
+    return jax.nn.relu6(x)
 
 
 class InvertedBottleneck(nnx.Module):
@@ -75,18 +75,21 @@ class InvertedBottleneck(nnx.Module):
         self.project = Convolution((1, 1, spec.hidden, spec.outputs), "he", rngs)
 
     def __call__(
-        self, x: Float[Array, "B H W I"], sizes: Int[Array, "B 2"] | None, is_largest: bool
+        self,
+        x: Float[Array, "B H W I"],
+        sizes: Int[Array, "B 2"] | None,
+        is_largest: bool,
+        tune_all: bool,
     ) -> Float[Array, "B h w O"]:
-        spec = self.spec
+        spec, taps = self.spec, self.depthwise.kernel[...].astype(x.dtype)
+        taps = taps if tune_all else jax.lax.stop_gradient(taps)
         if is_largest:
-            first, second = self.expand, self.depthwise
-            mixed = expand_and_convolve(
-                x, sizes, first.kernel[0, 0], first.bias[...], second.kernel[...], spec.window
-            )
-            mixed += second.bias[...].astype(x.dtype)[None, None, None]
+            expansion = self.expand.kernel[0, 0], self.expand.bias[...]
+            mixed = expand_and_convolve(x, sizes, *expansion, taps, spec.window)
         else:
             expanded = _relu6(self.expand(x, POINTWISE)) if spec.hidden != spec.inputs else x
-            mixed = self.depthwise(mask_padding(expanded, sizes), spec.window)
+            mixed = convolve_depthwise(mask_padding(expanded, sizes), taps, spec.window)
+        mixed += self.depthwise.bias[...].astype(x.dtype)[None, None, None]
         output = self.project(_relu6(mixed), POINTWISE)
         has_shortcut = spec.window.stride == 1 and spec.inputs == spec.outputs
         return output + x if has_shortcut else output
@@ -124,7 +127,7 @@ class EfficientNetLite(Backbone):
         x = _relu6(self.stem(mask_padding(images, sizes), window))
         for index, block in enumerate(self.blocks):
             sizes, window = None if sizes is None else window.output_size(sizes), block.spec.window
-            x = block(x, sizes, is_largest=index == 1)
+            x = block(x, sizes, is_largest=index == 1, tune_all=tune_all)
             stride *= window.stride
             if stride == _FINEST_MAP and not tune_all:
                 x = jax.lax.stop_gradient(x)
@@ -133,7 +136,7 @@ class EfficientNetLite(Backbone):
         return maps
 
     def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
-        """No gradient reaches the early layers, which cost most to train and gain least."""
+        """No gradient reaches the early layers or the depthwise kernels, which cost most to train."""
         return self._outputs(images, None, tune_all=False)
 
     def widened(

@@ -21,10 +21,10 @@ from spp_jax.detect import (
     fitting,
     svm,
 )
-from spp_jax.detect.evaluation import detect_each, sharing_cores
 from spp_jax.detect.layers import Linear, truncated
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.row_cache import RowCache
+from spp_jax.detect.running import detect_each, sharing_cores
 from spp_jax.detect.suppression import voted
 from spp_jax.detect.training_set import TrainingImage, report_recall
 from spp_jax.detect.windows import nearest_scale
@@ -314,7 +314,7 @@ def test_images_that_run_together_share_the_blas_threads(monkeypatch, images, th
     def blas_threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    monkeypatch.setattr("spp_jax.detect.evaluation.core_count", lambda: 8)
+    monkeypatch.setattr("spp_jax.detect.running.core_count", lambda: 8)
     with threadpool_limits(3, "blas"):
         with sharing_cores(images):
             assert blas_threads() == {threads}

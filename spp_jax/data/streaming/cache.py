@@ -16,7 +16,7 @@ from spp_jax.settings import digest
 
 Arrays = dict[str, np.ndarray]
 # Raise it when a change to the code changes what is cached.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
 
 def cache_root() -> Path:

@@ -10,8 +10,8 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Whole AVX-512 vectors where there are any, and Eigen's products, which use every core.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+# Whole AVX-512 vectors, where there are any.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @cache

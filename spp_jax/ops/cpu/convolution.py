@@ -35,6 +35,7 @@ def _shifted(padded: Array, window: SlidingWindow) -> list[Array]:
     ]
 
 
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
 def depthwise(
     maps: Float[Array, "B H W C"], kernel: Float[Array, "k k C"], window: SlidingWindow
 ) -> Float[Array, "B h w C"]:
@@ -44,6 +45,30 @@ def depthwise(
     padded = jnp.pad(maps, ((0, 0), window.padding, window.padding, (0, 0)))
     shifted = _shifted(fenced(lambda x: x, padded), window)
     return jnp.asarray(sum(x * taps[i] for i, x in enumerate(shifted)), maps.dtype)
+
+
+def _depthwise_backward(
+    window: SlidingWindow, saved: tuple[Array, Array], cotangent: Array
+) -> tuple[Array, Array]:
+    """The input's gradient is a depthwise convolution too. Autodiff would pad once for each tap."""
+    (maps, kernel), before = saved, window.kernel - 1 - window.padding[0]
+    spans = ((cells - 1) * window.stride + 1 for cells in cotangent.shape[1:3])
+    margins = [
+        (before, side + window.padding[0] - span, window.stride - 1)
+        for side, span in zip(maps.shape[1:3], spans, strict=True)
+    ]
+    spread = lax.pad(cotangent, jnp.zeros((), cotangent.dtype), [(0, 0, 0), *margins, (0, 0, 0)])
+    taps = [(x * cotangent).sum(axis=(0, 1, 2)) for x in _shifted(_padded(maps, window), window)]
+    return (
+        depthwise(spread, kernel[::-1, ::-1], SlidingWindow(window.kernel)),
+        jnp.stack(taps).reshape(kernel.shape).astype(kernel.dtype),
+    )
+
+
+depthwise.defvjp(
+    lambda maps, kernel, window: (depthwise(maps, kernel, window), (maps, kernel)),
+    _depthwise_backward,
+)
 
 
 def expanded_depthwise(

@@ -1,0 +1,1 @@
+"""The `learned` preset: a trained proposer, then pooled windows into linear SVMs."""

@@ -1,0 +1,84 @@
+"""The settings of a detector that learns its own windows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from spp_jax.detect.config import DetectorConfig
+from spp_jax.errors import InputError, require_positive
+
+LEAST_SIDE, GREATEST_SIDE = 64, 2048
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How an image is shown to the network."""
+
+    # A whole image is resized to the area of a square of this side, which is also a tile's.
+    side: int = 448
+    # If given, the image is resized by this factor and cut into tiles.
+    tile_zoom: float | None = None
+    # Pixels that neighbouring tiles share. An object up to this size is whole in one of them.
+    tile_overlap: int = 96
+    # Whether the whole image is shown. Beside tiles, it finds the objects that are too large.
+    whole: bool = True
+
+    def __post_init__(self) -> None:
+        require_positive(tile_zoom=self.tile_zoom)
+        if not LEAST_SIDE <= self.side <= GREATEST_SIDE:
+            raise InputError(f"side must be from {LEAST_SIDE} to {GREATEST_SIDE}; got {self.side}")
+        if self.tile_zoom and not 0 <= self.tile_overlap <= self.side // 2:
+            raise InputError(f"tile_overlap must be at most half of side; got {self.tile_overlap}")
+        if not (self.whole or self.tile_zoom):
+            raise InputError("a framing needs the whole image, tiles, or both")
+
+    def __str__(self) -> str:
+        whole = f"resized to the area of {self.side}x{self.side}"
+        if not self.tile_zoom:
+            return whole
+        tiles = f"in tiles of {self.side} at {self.tile_zoom:.0%} of their size"
+        return f"{tiles} and also {whole}" if self.whole else tiles
+
+
+@dataclass(frozen=True)
+class LearnedConfig(DetectorConfig):
+    """The learned preset's settings.
+
+    Of the inherited fields it reads `windows.pooling`, the two IoUs of `svm`, `refinements`,
+    `nms_iou` and `seed`, and `proposals` only when OpenCV's windows are asked for.
+    """
+
+    framing: Framing = Framing()
+    epochs: int = 16
+    # In an epoch. More than one if an image has more pixels than a mosaic.
+    mosaics_per_image: float = 1.0
+    batch_size: int = 4
+    learning_rate: float = 4e-3
+    # Show mirror images too. Wrong where handedness tells classes apart, as with letters.
+    mirror: bool = True
+    # Train the backbone's layers beyond stride 8 with the proposer.
+    train_backbone: bool = False
+    # The proposer's channels and residual layers at each level, from the finest.
+    widths: tuple[int, ...] = (48, 80, 128)
+    depths: tuple[int, ...] = (1, 2, 2)
+    # Windows that reach the SVMs, from each image or tile.
+    windows_kept: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(
+            epochs=self.epochs,
+            mosaics_per_image=self.mosaics_per_image,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            windows_kept=self.windows_kept,
+        )
+        if not self.widths or len(self.widths) != len(self.depths):
+            raise InputError(
+                f"widths and depths need an entry for each level; got {self.widths}, {self.depths}"
+            )
+
+    def for_detecting(self) -> LearnedConfig:
+        """Without what only fitting reads, so that like detectors share their programs."""
+        fitting = ("epochs", "mosaics_per_image", "batch_size", "learning_rate", "mirror", "seed")
+        return replace(self, **{name: getattr(LearnedConfig, name) for name in fitting})

@@ -1,0 +1,180 @@
+"""A trained detector that proposes its own windows."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from spp_jax.data.detections import Detections
+from spp_jax.data.images.decoding import ImageSource, open_image
+from spp_jax.data.images.resizing import Size, size_of
+from spp_jax.data.parallel import parallel_map
+from spp_jax.data.streaming.buckets import bucket_count, pad_to
+from spp_jax.detect.detector import Detector, checked_proposals
+from spp_jax.detect.layers import Linear
+from spp_jax.detect.learned.calibration import Calibration
+from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.inference import Found, Parts, find_objects
+from spp_jax.detect.learned.start import new_parts
+from spp_jax.detect.learned.tiles import Tile, answers_for, tiles_of
+from spp_jax.detect.proposals.head import Weights
+from spp_jax.detect.proposals.proposer import Proposer
+from spp_jax.detect.suppression import distinct
+from spp_jax.models.bundle import Bundle
+from spp_jax.models.compiled import compiled
+from spp_jax.models.network import Network
+from spp_jax.models.restoring import saved_parts
+from spp_jax.models.saving import save_model
+from spp_jax.models.weights import with_weights
+from spp_jax.ops.boxes import box_area, clip_boxes
+from spp_jax.settings import from_json
+from spp_jax.shapes import AnyArray, Float, Host, Shaped
+
+_ACCELERATOR_BATCH = 16
+# Of all of an image's tiles together.
+MOST_DETECTIONS = 5000
+
+
+def inputs_per_batch() -> int:
+    """A CPU is fastest with one input for each core."""
+    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """An image's detections at any score, with what each score was made from."""
+
+    found: Detections
+    evidence: Float[Host, "N 3"]
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedDetector(Detector):
+    """Its `head` proposes and refines boxes, so it has no fc layers and no linear regressors."""
+
+    config: LearnedConfig
+    head: Weights
+    calibration: Calibration
+    # The first stage's losses while it was fitted: for classes, cells' boxes and edges.
+    losses: Float[Host, "steps 3"] = field(default_factory=lambda: np.zeros((0, 3)))
+
+    @classmethod
+    def of(
+        cls, network: Network, classes: Sequence[str], config: LearnedConfig, parts: Parts
+    ) -> LearnedDetector:
+        head, svms, calibration = jax.device_put(parts)
+        still = np.broadcast_to(np.float32(0), (len(svms.kernel), 4 * len(classes)))
+        regressors = Linear(still, still[0])
+        return cls(network, tuple(classes), config, (), svms, regressors, head, calibration)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self.head, self.svms, self.calibration)
+
+    @cached_property
+    def proposer(self) -> Proposer:
+        return _OwnWindows(self)
+
+    @cached_property
+    def _find(self) -> Callable[..., Found]:
+        return compiled(find_objects, self.network, self.config.for_detecting())
+
+    def detect_batch(self, images: Shaped[AnyArray, "B H W 3"]) -> Found:
+        """Pure JAX, for `jit` and `jax.export`. The images are taken at the size that they have.
+
+        Give them about `config.framing.side` squared pixels, as `detect` does.
+        """
+        return find_objects(self.network, self.config, self.parts, images)
+
+    def detect(
+        self,
+        image: ImageSource,
+        *,
+        threshold: float = 0.0,
+        proposals: Float[Host, "N 4"] | None = None,
+        cache: bool = False,
+    ) -> Detections:
+        """Boxes that score above `threshold`, best first, with their `probabilities`.
+
+        A score is log-odds, counted from the probability at which F1 is greatest. `proposals`
+        take the place of the detector's own windows. Nothing is worth caching.
+        """
+        (sighting,) = self.sight([image], None if proposals is None else [proposals])
+        return sighting.found.take(sighting.found.scores > threshold)
+
+    def sight(
+        self, sources: Sequence[ImageSource], proposals: Sequence[Float[Host, "N 4"]] | None = None
+    ) -> list[Sighting]:
+        """Several images, whose inputs of one shape share batches."""
+        images = list(map(open_image, sources))
+        tiles = [tiles_of(size_of(image), self.config.framing) for image in images]
+        given = proposals and list(map(checked_proposals, proposals, map(size_of, images)))
+        places = given and (bucket_count(max(map(len, given)), smallest=512),)
+
+        def run(batch: Sequence[tuple[int, Tile]]) -> Iterator[tuple[tuple[int, Tile], Found]]:
+            filled = [*batch, *[batch[-1]] * (inputs_per_batch() - len(batch))]
+            arrays = [np.stack([tile.pixels(images[i]) for i, tile in filled])]
+            if given and places:
+                boxes = (clip_boxes(tile.from_image(given[i]), tile.content) for i, tile in filled)
+                arrays.append(np.stack([pad_to(each, places) for each in boxes]))
+            found = jax.device_get(self._find(self.parts, *arrays))
+            return zip(batch, map(Found._make, zip(*found, strict=True)), strict=False)
+
+        batches = _batches(tiles)
+        results = (parallel_map if len(batches) > 1 else map)(run, batches)
+        by_input = {key: found for result in results for key, found in result}
+        return [self._merged({t: by_input[i, t] for t in own}) for i, own in enumerate(tiles)]
+
+    def _merged(self, by_tile: dict[Tile, Found]) -> Sighting:
+        framing, parts, evidence = self.config.framing, [], []
+        for index, (tile, found) in enumerate(by_tile.items()):
+            boxes = tile.to_image(np.asarray(found.boxes))
+            own = np.asarray(found.valid) & (box_area(boxes) > 0)
+            own &= answers_for(tile, framing.whole and index == 0, boxes, framing)
+            parts.append(Detections.of(boxes, found.scores, found.labels).take(own))
+            evidence.append(found.evidence[own])
+        joined = Detections.join(parts)
+        kept = np.argsort(-joined.scores, kind="stable")[:MOST_DETECTIONS]
+        if len(by_tile) > 1:
+            kept = kept[distinct(joined.take(kept), self.config.nms_iou, MOST_DETECTIONS)]
+        chances = self.calibration.probability(joined.scores)
+        joined = replace(joined, probabilities=chances).take(kept)
+        return Sighting(joined, np.concatenate(evidence)[kept])
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        description = {"classes": self.classes, "config": self.config, "learned": True}
+        save_model(path, "detector", self.network, description, self.parts, overwrite=overwrite)
+
+
+def _batches(tiles: Sequence[Sequence[Tile]]) -> list[list[tuple[int, Tile]]]:
+    by_shape: dict[Size, list[tuple[int, Tile]]] = defaultdict(list)
+    for index, own in enumerate(tiles):
+        for tile in own:
+            by_shape[tile.shape].append((index, tile))
+    size = inputs_per_batch()
+    return [same[i : i + size] for same in by_shape.values() for i in range(0, len(same), size)]
+
+
+class _OwnWindows(Proposer):
+    """A learned detector's windows, for use wherever a `Proposer` is taken."""
+
+    def __init__(self, detector: LearnedDetector) -> None:
+        super().__init__(detector.config.proposals)
+        self._detector = detector
+
+    def __call__(self, source: ImageSource, *, cache: bool = False) -> Float[Host, "N 4"]:
+        return np.unique(self._detector.detect(source, threshold=-math.inf).boxes, axis=0)
+
+
+def restore_learned(bundle: Bundle, network: Network) -> LearnedDetector:
+    config = from_json(LearnedConfig, bundle.description["config"])
+    classes = bundle.description["classes"]
+    parts = with_weights(new_parts(network, config, len(classes)), saved_parts(bundle))
+    return LearnedDetector.of(network, classes, config, parts)

@@ -1,0 +1,172 @@
+"""Fitting a learned detector.
+
+Both stages first train without a few held-out images, on which the scores are then calibrated.
+They finish on all of the images, so that calibrating costs no data.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import jax
+import numpy as np
+
+from spp_jax.data.dataset import Example
+from spp_jax.data.parallel import core_count, parallel_map, shard_of
+from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.detect.evaluation import class_in_image
+from spp_jax.detect.learned import stages
+from spp_jax.detect.learned.calibration import Calibration, calibrate
+from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.descent import Descent
+from spp_jax.detect.learned.detector import LearnedDetector, inputs_per_batch
+from spp_jax.detect.learned.inference import Parts
+from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
+from spp_jax.detect.learned.start import new_parts, warm_parts
+from spp_jax.detect.learned.store import Batch, Group, MosaicStore, narrow_maps, plan_groups
+from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
+from spp_jax.metrics.average_precision import match_detections
+from spp_jax.models.network import Network
+from spp_jax.models.saving import network_digest
+from spp_jax.models.weights import weights_digest
+from spp_jax.progress import log, track
+from spp_jax.shapes import Host
+
+Batches = Callable[[int], list[Callable[[], Batch]]]
+
+# Times that the first stage sees each mosaic. Running the backbone costs two such visits.
+_VISITS, _VISITS_OF_PIXELS = 5, 2
+# The share of each stage's steps that comes before calibration.
+_FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
+_SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
+# Mosaics of which a CPU's cache holds the activations.
+_MOST_IN_A_CPU_PART = 2
+
+
+def _groups(images: Sequence[Surveyed], config: LearnedConfig) -> list[Group]:
+    turns = math.ceil(config.epochs / (_VISITS_OF_PIXELS if config.train_backbone else _VISITS))
+    return plan_groups(images, turns, config)
+
+
+def cache_shard(
+    network: Network, examples: Sequence[Example], config: LearnedConfig, shard: tuple[int, int]
+) -> None:
+    """Make one process's share of the mosaics that `fit_learned` will ask for."""
+    first, held = set_aside(survey(examples), config.framing, config.seed)
+    groups = _groups(first, config) + _groups(held, config)
+    MosaicStore(network.without_head(), config).fill(shard_of(groups, shard))
+
+
+def _batches(
+    store: MosaicStore, groups: Sequence[Group], places: int, size: int, most_in_a_part: int
+) -> Batches:
+    """A step's batch depends only on its number. Every mosaic has its turn before any repeats."""
+    members = [(group, number) for group in groups for number in range(group.count)]
+    part = min(most_in_a_part, -(-size // core_count())) if inputs_per_batch() == 1 else size
+
+    @lru_cache(maxsize=2)
+    def order(turn: int) -> Host:
+        return np.random.default_rng([store.config.seed, turn]).permutation(len(members))
+
+    def loaders(step: int) -> list[Callable[[], Batch]]:
+        visits = range(step * size, (step + 1) * size)
+        chosen = [(*members[order(i // len(members))[i % len(members)]], i) for i in visits]
+        return [partial(store.batch, chosen[i : i + part], places) for i in range(0, size, part)]
+
+    return loaders
+
+
+def _calibrated(detector: LearnedDetector, held: Sequence[Surveyed]) -> Calibration:
+    evidence, hits, objects = [np.zeros((0, 3))], [np.zeros(0, bool)], 0
+
+    def judge(image: Surveyed) -> tuple[Host, Host, int]:
+        (sighting,), truth = detector.sight([image.example.image]), image.example.annotated
+        found = sighting.found
+        is_hit, is_counted = np.zeros((2, len(found)), bool)
+        for label in np.unique(found.labels):
+            mine = found.labels == label
+            is_hit[mine], is_counted[mine] = match_detections(class_in_image(found, truth, label))
+        return sighting.evidence[is_counted], is_hit[is_counted], int((~truth.difficult).sum())
+
+    judged = [*map(judge, held[:1])]  # It compiles, which one thread should do for all.
+    judged += track(parallel_map(judge, held[1:]), "calibrating", len(held) - 1)
+    for rows, is_hit, count in judged:
+        evidence.append(rows)
+        hits.append(is_hit)
+        objects += count
+    rows, is_hit = np.concatenate(evidence), np.concatenate(hits)
+    calibration = calibrate(rows, is_hit, objects)
+    if objects:
+        is_reported = calibration.score(rows) > 0
+        right = int(is_hit[is_reported].sum())
+        log.info(
+            "Part-way, on %d held-out images: %d of %d objects found, with %d false alarms",
+            *(len(held), right, objects, is_reported.sum() - right),
+        )
+    else:
+        log.warning("Too few images to hold any out: the probabilities are only a usual guess")
+    return calibration
+
+
+def fit_learned(
+    network: Network,
+    examples: Sequence[Example],
+    classes: Sequence[str],
+    config: LearnedConfig,
+    start_from: LearnedDetector | None = None,
+) -> LearnedDetector:
+    """Progress is kept in the cache, and a second call continues from there."""
+    network, images = network.without_head(), survey(examples)
+    for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
+        log.warning("The class %r has no object to learn from, and is never found", classes[label])
+    starting, held = set_aside(images, config.framing, config.seed)
+    store, early = MosaicStore(network, config), _groups(starting, config)
+    every = early + _groups(held, config)
+    places = store.fill(every)
+
+    sample = [(group, 0, 0) for group in early[:_SAMPLED_MOSAICS]]
+    maps = jax.jit(narrow_maps)(network, store.batch(sample, places).inputs)
+    parts = new_parts(network, config, len(classes), jax.device_get(maps))
+    if start_from:
+        parts = warm_parts(parts, classes, start_from.parts, start_from.classes)
+    contents = [image.content for image in images]
+    origin = network_digest(network), start_from and weights_digest(start_from.parts)
+    cache = ArrayCache.of("stages", contents, classes, config, origin)
+    steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
+    svm_steps = math.ceil(sum(group.count for group in every) / _SVM_BATCH)
+    proposing = Descent(
+        "proposer",
+        partial(stages.first_stage_loss, network, config),
+        stages.first_stage_optimiser(config, steps),
+        steps,
+        0.05,
+        cache,
+    )
+    scoring = Descent(
+        "SVMs",
+        partial(stages.second_stage_loss, network, config),
+        stages.second_stage_optimiser(svm_steps),
+        svm_steps,
+        0.25,
+        cache,
+    )
+    arrays = jax.tree.leaves(network)
+    first = proposing.start(FirstStage(parts.head, arrays if config.train_backbone else []), 3)
+    second = scoring.start(SecondStage(parts.svms, np.zeros(len(parts.svms.kernel), np.float32)), 2)
+
+    def go_on(groups: Sequence[Group], share: float, svm_share: float) -> LearnedDetector:
+        nonlocal first, second
+        part = 1 if config.train_backbone else _MOST_IN_A_CPU_PART
+        batches = _batches(store, groups, places, config.batch_size, part)
+        first = proposing.run(first, None, batches, math.ceil(share * steps))
+        fixed = FirstStage(first.averaged.head, first.averaged.network or arrays)
+        batches = _batches(store, groups, places, _SVM_BATCH, 1)
+        second = scoring.run(second, fixed, batches, math.ceil(svm_share * svm_steps))
+        learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
+        return LearnedDetector.of(with_arrays(network, fixed.network), classes, config, learnt)
+
+    calibration = _calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
+    return replace(go_on(every, 1, 1), calibration=calibration, losses=np.asarray(first.losses))

@@ -1,0 +1,96 @@
+"""Choosing the settings from the training boxes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from spp_jax.data.dataset import Example
+from spp_jax.detect.box_sizes import BoxSizes, measure_boxes
+from spp_jax.detect.config import (
+    FineTuneConfig,
+    MapPooling,
+    ProposalConfig,
+    SvmConfig,
+    WindowConfig,
+)
+from spp_jax.detect.learned.config import Framing, LearnedConfig
+from spp_jax.detect.learned.mosaics import mosaic_side
+from spp_jax.models.network import Network
+
+_SIDES = np.array([320, 384, 448, 512, 576, 640])
+_TILE_SIDE = 512
+# In the network's pixels: the size wanted for a small object, and the least that will do.
+_WANTED, _LEAST = 32, 14
+# A backbone recognises objects best near the size at which it learnt them.
+_TYPICAL, _USUAL_SIDE = 160, 448
+_SMALL_QUANTILE = 0.15
+# Mosaics that the proposer sees by default. Few images need many epochs, and many need few.
+_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2400, 25_000
+_MOST_MOSAICS_PER_IMAGE = 4
+_WINDOWS_PER_OBJECT, _WINDOWS = 4, (64, 1024)
+
+
+def framing_for(sizes: BoxSizes) -> Framing:
+    """The smallest side at which small objects span a few cells, or else tiles."""
+    lengths, image_sides = np.sqrt(sizes.sides.prod(axis=1)), np.sqrt(sizes.images.prod(axis=1))
+    small, native = sizes.quantile(lengths / image_sides, _SMALL_QUANTILE), np.median(image_sides)
+    # Enlarging adds no detail, so it goes only as far as the finest map needs.
+    wanted = min(_WANTED / small, max(native, _LEAST / small))
+    typical = sizes.quantile(lengths / image_sides, 0.5)
+    wanted = max(wanted, min(_TYPICAL / typical, native, _USUAL_SIDE))
+    side = int(_SIDES[np.abs(np.log(_SIDES / wanted)).argmin()])
+    zoom = min(1.0, 0.75 * _WANTED / sizes.quantile(lengths, _SMALL_QUANTILE))
+    if small * side >= _LEAST or zoom * native < 1.3 * side:
+        return Framing(side)
+    longest = zoom * sizes.sides.max(axis=1)
+    overlap = int(np.clip(1.25 * sizes.quantile(longest, 0.95), 48, _TILE_SIDE * 3 // 8))
+    return Framing(_TILE_SIDE, round(zoom, 3), overlap, whole=bool((longest > overlap).any()))
+
+
+def default_epochs(mosaics_per_epoch: float) -> int:
+    """
+    >>> [default_epochs(count) for count in (5, 400, 2500)]
+    [480, 16, 13]
+    """
+    mosaics = max(_EPOCHS * mosaics_per_epoch, _FEWEST_MOSAICS)
+    return math.ceil(min(mosaics, math.sqrt(mosaics * _MANY_MOSAICS)) / mosaics_per_epoch)
+
+
+def learned_config(
+    network: Network,
+    examples: Sequence[Example],
+    side: int | None = None,
+    epochs: int | None = None,
+) -> LearnedConfig:
+    """`side` and `epochs` overrule what the boxes suggest."""
+    sizes = measure_boxes(examples)
+    framing = framing_for(sizes) if side is None else Framing(side)
+    crowded = np.quantile([len(example.annotated.labels) for example in examples], 0.99)
+    pixels = float(framing.side**2)
+    if framing.tile_zoom:
+        pixels = max(pixels, float(np.median(sizes.images.prod(axis=1))) * framing.tile_zoom**2)
+    # Objects cluster, so a tile holds more than its share.
+    crowded *= min(1, 4 * framing.side**2 / pixels)
+    per_image = round(min(pixels / mosaic_side(framing) ** 2, _MOST_MOSAICS_PER_IMAGE), 2)
+    epochs = epochs or default_epochs(per_image * len(examples))
+    narrow = network.backbone.narrow_specs()
+    layers = [name for name in network.fine_and_last_maps if name in narrow]
+    return LearnedConfig(
+        ProposalConfig("edge-boxes", 1000, side=250),
+        WindowConfig(
+            tuple(map(MapPooling, layers, [(3, 2, 1), (2, 1)])), (framing.side,), normalise=True
+        ),
+        FineTuneConfig(steps=0),
+        SvmConfig("pool5", positive_iou=0.6, negative_iou=0.4, centre=True),
+        nms_iou=0.5,
+        refinements=2,
+        framing=framing,
+        epochs=epochs,
+        mosaics_per_image=per_image,
+        # Small batches learn more from few mosaics, and large ones spend less on updates.
+        batch_size=4 if epochs * per_image * len(examples) < 10_000 else 8,
+        windows_kept=int(np.clip(32 * math.ceil(_WINDOWS_PER_OBJECT * crowded / 32), *_WINDOWS)),
+    )

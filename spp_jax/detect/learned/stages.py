@@ -1,0 +1,146 @@
+"""What each of the two stages learns, and how."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spp_jax.detect.layers import Linear
+from spp_jax.detect.learned.assignment import Targets, proposer_loss
+from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.descent import Tree
+from spp_jax.detect.learned.edges import edge_loss, jittered_objects
+from spp_jax.detect.learned.inference import for_each_input, levels_of
+from spp_jax.detect.learned.mosaics import mosaic_side
+from spp_jax.detect.learned.regions import hinge_loss, pool_boxes
+from spp_jax.detect.learned.store import Batch, narrow_maps
+from spp_jax.detect.proposals.head import Cells, Weights, predict_cells, propose
+from spp_jax.models.network import Network
+from spp_jax.shapes import AnyArray, Array, Float
+
+_WARM_UP, _LAST_RATE = 0.04, 0.03
+_WEIGHT_DECAY = 0.1
+# Adam's rates over Muon's. The class layers start far from where they end.
+_CLASS_GAIN, _OTHER_GAIN = 3.0, 0.5
+# Of each array's own size: with batch norms folded in, the sizes differ a hundredfold.
+_BACKBONE_RATE, _BACKBONE_WARM_UP = 1e-3, 0.15
+_SVM_RATE = 8e-3
+_EDGE_WEIGHT = 3.0
+# From each mosaic.
+_JITTERED_WINDOWS, _PROPOSED_WINDOWS = 16, 48
+
+
+class FirstStage(NamedTuple):
+    """The proposer's and the refiner's weights, and the network's if it is trained."""
+
+    head: Weights
+    network: list[AnyArray]
+
+
+class SecondStage(NamedTuple):
+    """The SVMs see the pooled features less their running mean."""
+
+    svms: Linear
+    mean: Float[AnyArray, "D"]
+
+    def folded(self) -> Linear:
+        shift = jnp.matmul(self.mean, self.svms.kernel, precision="highest")
+        return Linear(self.svms.kernel, self.svms.bias - shift)
+
+
+def with_arrays(network: Network, arrays: list[AnyArray]) -> Network:
+    return jax.tree.unflatten(jax.tree.structure(network), arrays) if arrays else network
+
+
+def first_stage_loss(
+    network: Network, config: LearnedConfig, trained: FirstStage, _: None, batch: Batch
+) -> tuple[Float[Array, "3"], Float[Array, ""]]:
+    """For the classes, the cells' boxes and the edges."""
+    maps = narrow_maps(with_arrays(network, trained.network), batch.inputs)
+    levels, size = levels_of(network, config), 2 * (mosaic_side(config.framing),)
+
+    def of_one(cells: Cells, fine: Array, targets: Targets, key: Array) -> tuple[Array, Array]:
+        terms, weight = proposer_loss(cells, targets, levels, size)
+        pairs = jittered_objects(targets, _JITTERED_WINDOWS, size, key)
+        edges = _EDGE_WEIGHT * weight * edge_loss(trained.head, levels[0], fine, *pairs)
+        return jnp.append(terms, edges), weight
+
+    outputs = predict_cells(trained.head, levels, maps, size)
+    terms, weights = for_each_input(of_one, *outputs, batch.targets, batch.keys)
+    return terms.sum(axis=0), weights.sum()
+
+
+def second_stage_loss(
+    network: Network, config: LearnedConfig, trained: SecondStage, fixed: FirstStage, batch: Batch
+) -> tuple[Float[Array, "2"], Float[Array, ""]]:
+    """The hinge, and the features' squared distance from the mean, whose descent averages them."""
+    network, size = with_arrays(network, fixed.network), 2 * (mosaic_side(config.framing),)
+
+    def of_one(cells: Cells, wide: Mapping[str, Array], targets: Targets, key: Array) -> Array:
+        # On images that it has seen, the proposer alone would make too few loose boxes.
+        jittered, _ = jittered_objects(targets, _JITTERED_WINDOWS, size, key)
+        boxes = jnp.concatenate([propose(cells, size, _PROPOSED_WINDOWS).boxes, jittered])
+        centred = pool_boxes(network, config.windows, wide, boxes) - trained.mean[None]
+        margins = trained.svms(jax.lax.stop_gradient(centred))
+        return jnp.stack([hinge_loss(margins, boxes, targets, config.svm), (centred**2).sum() / 2])
+
+    maps = narrow_maps(network, batch.inputs)
+    cells, _ = predict_cells(fixed.head, levels_of(network, config), maps, size)
+    terms = for_each_input(of_one, cells, network.backbone.widened(maps), batch.targets, batch.keys)
+    return terms.sum(axis=0), jnp.float32(len(terms) * (_PROPOSED_WINDOWS + _JITTERED_WINDOWS))
+
+
+def _schedule(rate: float, steps: int, warm_up: float = _WARM_UP) -> optax.Schedule:
+    def at(step: AnyArray | float) -> Array:
+        done = (step + 1) / steps
+        return rate * jnp.minimum(done / warm_up, 1 - (1 - _LAST_RATE) * done)
+
+    return at
+
+
+def _adam(rate: float, steps: int, warm_up: float = _WARM_UP) -> optax.GradientTransformation:
+    return optax.adam(_schedule(rate, steps, warm_up), b2=0.99)
+
+
+def _kind(name: str) -> str:
+    if name.endswith((".mean", ".gain")):
+        return "fixed"
+    if ".classes." in name:
+        return "classes"
+    return "inner" if name.endswith(".kernel") and ".sides." not in name else "other"
+
+
+def first_stage_optimiser(config: LearnedConfig, steps: int) -> optax.GradientTransformation:
+    def kinds(trained: FirstStage) -> Tree:
+        head: Tree = {name: _kind(name) for name in trained.head}
+        return FirstStage(head, jax.tree.map(lambda _: "backbone", trained.network))
+
+    rate = config.learning_rate
+    matrices = partial(jax.tree.map, lambda _: optax.contrib.MuonDimensionNumbers())
+    inner = optax.chain(
+        optax.contrib.scale_by_muon(beta=0.9, weight_dimension_numbers=matrices),
+        # Orthogonal updates, at the size that Adam's would have.
+        optax.stateless_with_tree_map(lambda update, _: 0.2 * max(update.shape) ** 0.5 * update),
+        optax.add_decayed_weights(_WEIGHT_DECAY),
+        optax.scale_by_learning_rate(_schedule(rate, steps)),
+    )
+    backbone = _adam(_BACKBONE_RATE, steps, _BACKBONE_WARM_UP), optax.scale_by_param_block_rms()
+    optimisers = {
+        "fixed": optax.set_to_zero(),
+        "inner": inner,
+        "classes": optax.flatten(_adam(_CLASS_GAIN * rate, steps)),
+        "other": optax.flatten(_adam(_OTHER_GAIN * rate, steps)),
+        "backbone": optax.chain(*backbone),
+    }
+    return optax.partition(optimisers, kinds)
+
+
+def second_stage_optimiser(steps: int) -> optax.GradientTransformation:
+    kinds: Tree = ("svms", "mean")
+    optimisers = {"svms": _adam(_SVM_RATE, steps), "mean": optax.sgd(lambda step: 1 / (step + 1))}
+    return optax.partition(optimisers, SecondStage(*kinds))

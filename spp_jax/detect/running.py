@@ -1,0 +1,127 @@
+"""Running detectors over many images."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from spp_jax.data.dataset import Example
+from spp_jax.data.detections import Detections
+from spp_jax.data.images.decoding import (
+    Decoded,
+    ImageSource,
+    UnreadableImageError,
+    attempt,
+    decode_once,
+)
+from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.detect.detector import MOST_PER_CLASS, Detector, above, detect_together
+from spp_jax.detect.learned.detector import MOST_DETECTIONS, LearnedDetector, inputs_per_batch
+from spp_jax.detect.proposals.proposer import Proposer
+from spp_jax.detect.suppression import suppress
+from spp_jax.detect.svm import NEVER
+from spp_jax.errors import InputError
+from spp_jax.progress import log, track
+
+_MOST_AT_ONCE = 4
+# Several windows fall on each object, so a detector runs out before it reports as many.
+_CROWDED_SHARE = 0.6
+
+
+def detect_each(
+    detectors: Sequence[Detector],
+    images: Iterable[ImageSource],
+    threshold: float = 0.0,
+    proposer: Proposer | None = None,
+    cache: bool = False,
+    or_closest: bool = False,
+) -> Iterator[Detections | UnreadableImageError]:
+    """Results in order, from a few images at a time. Several detectors are combined.
+
+    With `or_closest`, an image with nothing above the threshold gets its one best detection.
+    """
+    if len({detector.classes for detector in detectors}) > 1:
+        raise InputError("detectors can be combined only if they have the same classes")
+    learned = [each for each in detectors if isinstance(each, LearnedDetector)]
+    others = [each for each in detectors if each not in learned]
+
+    def combined(image: Decoded, parts: list[Detections]) -> Detections:
+        if others:
+            boxes = (proposer or others[0].proposer)(image, cache=cache)
+            parts.append(detect_together(others, image, boxes, threshold, cache, or_closest))
+        found = above(Detections.join(parts), threshold, or_closest)
+        return (
+            found
+            if len(parts) == 1
+            else suppress(found, learned[0].config.nms_iou, MOST_DETECTIONS)
+        )
+
+    def detect(sources: Sequence[ImageSource]) -> list[Detections | UnreadableImageError]:
+        decoded = [attempt(decode_once, source) for source in sources]
+        readable = [each for each in decoded if isinstance(each, Decoded)]
+        given = [proposer(each, cache=cache) for each in readable] if proposer and learned else None
+        sightings = [iter(detector.sight(readable, given)) for detector in learned]
+        return [
+            attempt(combined, each, [next(own).found for own in sightings])
+            if isinstance(each, Decoded)
+            else each
+            for each in decoded
+        ]
+
+    remaining, size = iter(images), inputs_per_batch() if learned else 1
+    batches = iter(lambda: list(islice(remaining, size)), [])
+    return chain.from_iterable(parallel_map(detect, batches, min(core_count(), _MOST_AT_ONCE)))
+
+
+def reached_limit(detectors: Sequence[Detector], found: Detections) -> str | None:
+    """Why an image may hold more objects than were reported, if it may."""
+    first = detectors[0]
+    if not isinstance(first, LearnedDetector):
+        is_full = np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS
+        return f"only the best {MOST_PER_CLASS} boxes of a class are reported" if is_full else None
+    if len(found) >= MOST_DETECTIONS:
+        return f"only the best {MOST_DETECTIONS} boxes are reported"
+    count = first.config.windows_kept
+    if not first.config.framing.tile_zoom and (found.scores > 0).sum() >= _CROWDED_SHARE * count:
+        return f"far more crowded than the training images; only {count} windows are examined"
+    return None
+
+
+def sharing_cores(image_count: int) -> AbstractContextManager[object]:
+    """Split BLAS's threads between the images that `detect_each` runs together.
+
+    Otherwise its idle threads spin on the cores that the other images need. The limit holds for
+    the whole process, so `spp detect` sets it and the library does not.
+    """
+    together = max(1, min(image_count, core_count(), _MOST_AT_ONCE))
+    return threadpool_limits(core_count() // together if together > 1 else None, "blas")
+
+
+def detect_all(
+    detectors: Sequence[Detector],
+    examples: Sequence[Example],
+    classes: Sequence[str],
+    proposer: Proposer | None = None,
+) -> tuple[list[Detections], list[str]]:
+    """Detections at any score, labelled by `classes`, and what was wrong with unreadable images.
+
+    An unreadable image has no detections, so its objects count as missed.
+    """
+    labels = np.array([classes.index(c) if c in classes else -1 for c in detectors[0].classes])
+    if (labels < 0).all():
+        raise InputError(f"the dataset has none of the detector's classes {detectors[0].classes}")
+    images = (example.image for example in examples)
+    results = detect_each(detectors, images, NEVER / 2, proposer, cache=True)
+    found, failures = [], []
+    for result in track(results, "detecting", len(examples)):
+        if isinstance(result, UnreadableImageError):
+            log.warning("%s; its objects count as missed", result)
+            failures.append(str(result))
+            result = Detections.of()
+        found.append(replace(result, labels=labels[result.labels]).take(labels[result.labels] >= 0))
+    return found, failures
