@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from spp_jax.data.streaming.cache import ArrayCache
-from spp_jax.progress import warn_once
 from spp_jax.shapes import Float, Host
 
 
@@ -18,14 +14,9 @@ class RowCache(ArrayCache):
     def fetch_rows(
         self, key: str, chosen: Sequence[int], compute: Callable[[], Float[Host, "N D"]]
     ) -> list[Float[Host, "D"]]:
-        path = self._path(key)
-        try:
-            with zipfile.ZipFile(path) as archive:
-                return [np.lib.format.read_array(archive.open(f"{i}.npy"), False) for i in chosen]
-        except FileNotFoundError:
-            pass
-        except Exception:  # Damage can surface as nearly any error of zipfile or NumPy.
-            warn_once(f"{path} is damaged, and will be rebuilt")
+        names = [str(index) for index in chosen]
+        if (stored := self.get(key, names)) is not None:
+            return [stored[name] for name in names]
         rows = compute()
         self.put(key, {str(index): row for index, row in enumerate(rows)})
         return [rows[index] for index in chosen]

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import os
-import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from spp_jax.atomic import atomic_file
+from spp_jax.data.streaming.archives import Arrays, read_arrays
 from spp_jax.progress import warn_once
 from spp_jax.settings import digest
 
-Arrays = dict[str, np.ndarray]
 # Raise it when a change to the code changes what is cached.
 CACHE_VERSION = 2
 
@@ -39,15 +38,11 @@ class ArrayCache:
     def __contains__(self, key: str) -> bool:
         return self._path(key).exists()
 
-    def get(self, key: str) -> Arrays | None:
-        """None for an entry that is absent or, going by the archive's checksums, damaged."""
+    def get(self, key: str, names: Iterable[str] | None = None) -> Arrays | None:
+        """An entry's arrays, or the named ones. None if it is absent or fails its checksums."""
         path = self._path(key)
         try:
-            with zipfile.ZipFile(path) as archive:
-                return {
-                    Path(name).stem: np.lib.format.read_array(archive.open(name), False)
-                    for name in archive.namelist()
-                }
+            return read_arrays(path, names)
         except FileNotFoundError:
             return None
         except Exception:  # Damage can surface as nearly any error of zipfile or NumPy.
