@@ -21,6 +21,7 @@ from spp_jax.data.images.decoding import (
 )
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.streaming.cache import require_room
 from spp_jax.detect.config import Method, WindowConfig
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.rcnn import extractor_for
@@ -39,6 +40,7 @@ LOW_RECALL = 0.9
 SMALL_SIDE = 0.06
 # Each image in flight holds the features of all its windows.
 _MOST_THREADS = 4
+_USUAL_ASPECT = 4 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +190,17 @@ def _prepare(
     return TrainingImage(example.image, content, size, objects, boxes, proposer is None)
 
 
+def _bytes_per_image(extractor: MapExtractor, proposer: Proposer) -> int:
+    """About what the float16 maps or windows of a photograph take in the cache."""
+    if extractor.config.warp:
+        return 2 * extractor.width * proposer.config.max_windows
+    return sum(
+        2 * spec.channels * round(_USUAL_ASPECT * int(spec.geometry.output_size(scale)) ** 2)
+        for spec in map(extractor.network.map_spec, extractor.layers)
+        for scale in extractor.config.scales
+    )
+
+
 def prepare_training_set(
     examples: Sequence[Example],
     classes: Sequence[str],
@@ -215,6 +228,10 @@ def prepare_training_set(
         print(data.recall())
     """
     extractor = extractor_for(network, config)
+    needed = len(examples) * _bytes_per_image(extractor, proposer)
+    needed += 2 * extractor.width * sum(len(each.annotated.boxes) for each in positives_only)
+    count = len(examples) + len(positives_only)
+    require_room(needed * (2 if mirror else 1), f"the features of {count} images")
     work = [partial(_prepare, extractor, proposer, mirror, example) for example in examples]
     work += [partial(_prepare, extractor, None, mirror, example) for example in positives_only]
     results = list(track(parallel_map(attempt, work), "proposals and feature maps", len(work)))

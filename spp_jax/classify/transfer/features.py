@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from spp_jax.classify.image_lists import image_list
+from spp_jax.classify.transfer.choices import View
 from spp_jax.data.images.decoding import (
     ImageSource,
     UnreadableImageError,
@@ -24,7 +25,7 @@ from spp_jax.data.images.decoding import (
 from spp_jax.data.images.resizing import at_short_side, centre_crop, require_resizable, resize
 from spp_jax.data.parallel import parallel_map
 from spp_jax.data.streaming.buckets import run_per_image
-from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.data.streaming.cache import ArrayCache, require_room
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
@@ -33,8 +34,6 @@ from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.progress import track
 from spp_jax.shapes import Array, Float, Host, Int
-
-View = Literal["full", "crop", "warp"]
 
 
 @dataclass(frozen=True)
@@ -178,12 +177,15 @@ def store_features(
     digests = dict(enumerate(attempt(image_digest, image) for image in images))
     keys = {index: key for index, key in digests.items() if isinstance(key, str)}
     failures = {i: error for i, error in digests.items() if isinstance(error, UnreadableImageError)}
+    # Asked before any write, which could evict the entries of a later scale.
+    absent = {spec: {key for key in keys.values() if key not in caches[spec]} for spec in caches}
+    unchecked = sum(map(len, absent.values()))
     for view, scale in dict.fromkeys((spec.view, spec.scale) for spec in specs):
         group = [spec for spec in caches if (spec.view, spec.scale) == (view, scale)]
         missing = [
             index
             for index, key in keys.items()
-            if index not in failures and not all(key in caches[spec] for spec in group)
+            if index not in failures and any(key in absent[spec] for spec in group)
         ]
         results = compute_features(network, [images[index] for index in missing], group)
         tracked = track(results, f"features, {view} at {scale}", len(missing))
@@ -191,6 +193,10 @@ def store_features(
             if isinstance(result, UnreadableImageError):
                 failures[index] = result
                 continue
+            if unchecked:  # The first vectors give the length, without tracing the network again.
+                each = sum(vector.nbytes for vector in result) // len(result)
+                require_room(unchecked * each, f"the features of {len(keys)} images")
+                unchecked = 0
             for spec, vector in zip(group, result, strict=True):
                 caches[spec].put(keys[index], {"features": vector})
     kept = [index for index in range(len(images)) if index not in failures]

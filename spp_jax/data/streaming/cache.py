@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from spp_jax.atomic import atomic_file
 from spp_jax.data.streaming.archives import Arrays, read_arrays
+from spp_jax.data.streaming.cache_limit import cache_root, tenancy
 from spp_jax.progress import warn_once
 from spp_jax.settings import digest
 
@@ -18,10 +20,29 @@ from spp_jax.settings import digest
 CACHE_VERSION = 2
 
 
-def cache_root() -> Path:
-    if chosen := os.environ.get("SPP_JAX_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "spp-jax"
+def require_room(needed_bytes: int, what: str) -> None:
+    """Before long work, raise `OSError` if the disk cannot hold its entries.
+
+    Entries that no running command has used count as room, since they can be evicted. So
+    `needed_bytes` may include those of an earlier run that this one has yet to read.
+
+    Args:
+      needed_bytes: About how much the work keeps in the cache.
+      what: Completes "Caching ...", as "the features of 900 images" does.
+    """
+    tenancy().require_room(needed_bytes, what)
+
+
+def _mark_used(path: Path) -> None:
+    tenancy()
+    with suppress(OSError):  # It is absent, or read-only.
+        os.utime(path)
+
+
+def _write(path: Path, arrays: Mapping[str, np.ndarray]) -> int:
+    with atomic_file(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+        return file.tell()
 
 
 @dataclass(frozen=True)
@@ -36,11 +57,13 @@ class ArrayCache:
         return self.folder / key[:2] / f"{key}.npz"
 
     def __contains__(self, key: str) -> bool:
-        return self._path(key).exists()
+        """Asking counts as use, so that the entry is still there when it is read."""
+        _mark_used(path := self._path(key))
+        return path.exists()
 
     def get(self, key: str, names: Iterable[str] | None = None) -> Arrays | None:
         """An entry's arrays, or the named ones. None if it is absent or fails its checksums."""
-        path = self._path(key)
+        _mark_used(path := self._path(key))
         try:
             return read_arrays(path, names)
         except FileNotFoundError:
@@ -50,8 +73,12 @@ class ArrayCache:
             return None
 
     def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
-        with atomic_file(self._path(key)) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        tenant = tenancy()
+        try:
+            size = _write(self._path(key), arrays)
+        except FileNotFoundError:  # An eviction removed the folder while it was still empty.
+            size = _write(self._path(key), arrays)
+        tenant.wrote(size)
 
     def fetch(self, key: str, compute: Callable[[], Arrays]) -> Arrays:
         if (arrays := self.get(key)) is None:
