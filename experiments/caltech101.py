@@ -63,9 +63,9 @@ class Settings:
     seed: int = 0
     """Split i is drawn with this plus i."""
     format: Format | None = None
-    """The format of --data, if it could be several."""
+    """The format of --data. By default, it is recognised."""
     images: Path | None = None
-    """The folder of the images, if they are not found beside their annotations."""
+    """The folder of the images. By default, they are looked for beside their annotations."""
     precision: Precision | None = None
     """As in spp train."""
 

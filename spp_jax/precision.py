@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, get_args
 
-import jax
-
 from spp_jax.errors import require_choice
 
 Precision = Literal["default", "high", "highest"]
@@ -19,6 +17,8 @@ def matmul_precision(precision: Precision | None) -> Iterator[None]:
 
     `jax.default_matmul_precision` would miss the threads on which batches run.
     """
+    import jax
+
     previous = jax.default_matmul_precision.value
     if precision is not None:
         require_choice("--precision", precision, get_args(Precision))

@@ -13,9 +13,6 @@ from datetime import timedelta
 from functools import lru_cache
 from typing import TypeVar
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
-
 Item = TypeVar("Item")
 
 log = logging.getLogger("spp_jax")
@@ -100,6 +97,9 @@ def progress_bar(
 
     The rate leaves out compilation, and the first step, which waits for everything to start.
     """
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
     console = Console(stderr=True)
     columns = TextColumn(title, markup=False), BarColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)

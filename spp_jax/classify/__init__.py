@@ -1,10 +1,26 @@
 """Classification (section 3): multi-size training, test views, and transfer with SVMs."""
 
-from spp_jax.classify.evaluation import ErrorRates, evaluate, predict
-from spp_jax.classify.training.config import TrainConfig
-from spp_jax.classify.training.loop import TrainResult, train
-from spp_jax.classify.transfer.classifier import Classifier, fit_classifier
-from spp_jax.classify.transfer.features import FeatureSpec, extract_features
+from typing import TYPE_CHECKING
+
+from spp_jax.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from spp_jax.classify.evaluation import ErrorRates, evaluate, predict
+    from spp_jax.classify.training.config import TrainConfig
+    from spp_jax.classify.training.loop import TrainResult, train
+    from spp_jax.classify.transfer.classifier import Classifier, fit_classifier
+    from spp_jax.classify.transfer.features import FeatureSpec, extract_features
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "classify.evaluation": ["ErrorRates", "evaluate", "predict"],
+            "classify.training.config": ["TrainConfig"],
+            "classify.training.loop": ["TrainResult", "train"],
+            "classify.transfer.classifier": ["Classifier", "fit_classifier"],
+            "classify.transfer.features": ["FeatureSpec", "extract_features"],
+        },
+    )
 
 __all__ = [
     "Classifier",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -16,8 +16,10 @@ from spp_jax.data.images.resizing import (
     centre_crop,
     view_boxes,
 )
-from spp_jax.models.network import Preprocessing
 from spp_jax.shapes import Float, Host, UInt8
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Preprocessing
 
 Views = Literal["crop", "10-crop", "full", "10-map", "multi-scale"]
 CROP_VIEWS = ("crop", "10-crop")

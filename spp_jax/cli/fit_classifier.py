@@ -6,16 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from spp_jax import classify
-from spp_jax.classify.transfer.classifier import DEFAULT_SCALES, default_spec
-from spp_jax.classify.transfer.features import View, store_features
+from spp_jax.classify.transfer.choices import DEFAULT_SCALES, View
 from spp_jax.cli.runner import say, say_shard_is_cached
-from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.formats.names import Format
 from spp_jax.data.parallel import shard_of
-from spp_jax.data.sources import open_dataset
-from spp_jax.loading import load_network
-from spp_jax.models.bundle import require_free
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.names import LITE0
 from spp_jax.progress import one_line
 from spp_jax.settings import changed
 
@@ -52,6 +47,13 @@ def fit_classifier(
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
     """
+    from spp_jax.classify.transfer.classifier import default_spec
+    from spp_jax.classify.transfer.features import store_features
+    from spp_jax.data.fitness import require_classes_to_learn
+    from spp_jax.data.sources import open_dataset
+    from spp_jax.loading import load_network
+    from spp_jax.models.bundle import require_free
+
     require_free(out, overwrite)
     dataset = open_dataset(data, "classification", format=format, images=images)
     examples = dataset.for_fitting(split)

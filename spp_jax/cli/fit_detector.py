@@ -13,16 +13,9 @@ from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.formats.names import Format
 from spp_jax.data.parallel import shard_of
 from spp_jax.data.sources import open_dataset
-from spp_jax.detect.config import Method, SvmLayer
-from spp_jax.detect.fitting import require_start
-from spp_jax.detect.learned.detector import LearnedDetector
-from spp_jax.detect.learned.fitting import cache_shard
-from spp_jax.detect.learned.preset import learned_config
-from spp_jax.detect.presets import Preset
+from spp_jax.detect.config import Method, Preset, SvmLayer
 from spp_jax.errors import InputError, require_positive
-from spp_jax.loading import load_model, load_network
-from spp_jax.models.bundle import TRAINING_CURVE, require_free
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.names import LITE0
 from spp_jax.progress import log, one_line
 from spp_jax.settings import changed
 
@@ -57,6 +50,9 @@ def _chosen_preset(preset: Preset | None, flags: Mapping[Preset, Sequence[str]])
 
 
 def _save(model: detect.Detector, out: Path, overwrite: bool) -> None:
+    from spp_jax.detect.learned.detector import LearnedDetector
+    from spp_jax.models.bundle import TRAINING_CURVE
+
     model.save(out, overwrite=overwrite)
     say(one_line(f"Saved a detector of {', '.join(model.classes)} in {out}"))
     if isinstance(model, LearnedDetector):
@@ -128,6 +124,12 @@ def fit_detector(
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
     """
+    from spp_jax.detect.fitting import require_start
+    from spp_jax.detect.learned.fitting import cache_shard
+    from spp_jax.detect.learned.preset import learned_config
+    from spp_jax.loading import load_model, load_network
+    from spp_jax.models.bundle import require_free
+
     learned_flags = _given(
         epochs=epochs,
         start_from=start_from,

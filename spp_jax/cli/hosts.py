@@ -14,8 +14,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 
-import jax
-
 from spp_jax.errors import InputError
 from spp_jax.progress import log
 from spp_jax.signals import handling
@@ -56,6 +54,8 @@ class Hosts:
     """With --coordinator, which of them this is, from 0."""
 
     def _join(self) -> None:
+        import jax
+
         named = (self.coordinator, self.num_processes, self.process_id)
         if not self.distributed and None in named:
             raise InputError("--coordinator, --num-processes and --process-id go together")
@@ -80,6 +80,8 @@ class Hosts:
 
     def connect(self, refusal: str | None = None) -> None:
         """Join the other hosts, if there are any. A `refusal` stops them all with that message."""
+        import jax
+
         if self == Hosts():
             return
         from spp_jax.classify.training.agreement import failing_together
@@ -109,7 +111,11 @@ def _named_in(arguments: Sequence[str]) -> Hosts:
 def tell_waiting_hosts(arguments: Sequence[str], refusal: str) -> None:
     """Pass on a refusal that came before `connect`, for which the others would wait in vain."""
     hosts = _named_in(arguments)
-    if not (hosts.distributed or hosts.coordinator) or jax.distributed.is_initialized():
+    if not (hosts.distributed or hosts.coordinator):
+        return
+    import jax
+
+    if jax.distributed.is_initialized():
         return
     log.info("Telling the other hosts, for at most %d s", _TELLING_SECONDS)
     # In a process of its own, because JAX aborts one whose peers never come.

@@ -1,40 +1,64 @@
-"""The entry point."""
+"""The entry point. It imports only the command that is asked for."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import NamedTuple
 
 from spp_jax import __version__
-from spp_jax.cli import datasets, fit_classifier, fit_detector, predicting, scoring, training
-from spp_jax.cli.runner import WRONG_INPUT, run
-from spp_jax.progress import printable
 
-COMMANDS: dict[str, Callable[..., int | None]] = {
-    "train": training.train,
-    "fit-classifier": fit_classifier.fit_classifier,
-    "fit-detector": fit_detector.fit_detector,
-    "classify": predicting.classify,
-    "detect": predicting.detect,
-    "features": predicting.features,
-    "evaluate": scoring.evaluate,
-    "score": scoring.score,
-    "inspect": datasets.inspect,
+
+class Command(NamedTuple):
+    module: str
+    # The first line of its function's docstring.
+    summary: str
+
+
+COMMANDS = {
+    "train": Command("training", "Train an SPP-net from scratch, at several input sizes."),
+    "fit-classifier": Command(
+        "fit_classifier", "Fit linear SVMs to pooled features of your images."
+    ),
+    "fit-detector": Command(
+        "fit_detector", "Train a detector on images with boxes. Run it again to resume."
+    ),
+    "classify": Command("predicting", "Say what images show."),
+    "detect": Command(
+        "predicting",
+        "Find objects in images. Boxes are x0 y0 x1 y1, in pixels of the upright image.",
+    ),
+    "features": Command("predicting", "Write a vector of one length for each image."),
+    "evaluate": Command(
+        "scoring",
+        "Score a network, a classifier or a detector. An unreadable image counts against it.",
+    ),
+    "score": Command("scoring", "Score anyone's detections as the VOC devkit or COCO's tools do."),
+    "inspect": Command("datasets", "Say what was read from a dataset, and what is wrong with it."),
+    "cache": Command("cache", "Show what is in the cache, or clear it."),
 }
 
 
+def command_named(name: str) -> Callable[..., int | None]:
+    return getattr(import_module(f"spp_jax.cli.{COMMANDS[name].module}"), name.replace("-", "_"))
+
+
 def _usage() -> str:
-    rows = [f"  {name:16}{(run.__doc__ or '').splitlines()[0]}" for name, run in COMMANDS.items()]
+    rows = [f"  {name:16}{command.summary}" for name, command in COMMANDS.items()]
     return "\n".join(["usage: spp COMMAND ...\n", *rows, "\nspp COMMAND --help says more."])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = list(sys.argv[1:] if arguments is None else arguments) or [""]
-    if name in COMMANDS:
-        return run(COMMANDS[name], rest, prog=f"spp {name}")
     if name in ("-h", "--help", "--version"):
         print(f"spp-jax {__version__}" if name == "--version" else _usage())
         return 0
+    from spp_jax.cli.runner import WRONG_INPUT, run
+    from spp_jax.progress import printable
+
+    if name in COMMANDS:
+        return run(command_named(name), rest, prog=f"spp {name}")
     complaint = f"error: there is no command {printable(name)!r}\n" if name else ""
     print(complaint + _usage(), file=sys.stderr)
     return WRONG_INPUT

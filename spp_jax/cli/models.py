@@ -5,26 +5,37 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
+from spp_jax import detect
 from spp_jax.detect.config import Method
-from spp_jax.detect.detector import Detector
-from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.errors import InputError
-from spp_jax.loading import load_model
+
+if TYPE_CHECKING:
+    from spp_jax.detect.detector import Detector
+    from spp_jax.detect.proposals.proposer import Proposer
 
 ModelArgument = Annotated[str, tyro.conf.arg(metavar="MODEL")]
 ImageArguments = Annotated[tuple[Path, ...], tyro.conf.arg(metavar="IMAGE...")]
 
 
+def _is_detector(model: object) -> bool:
+    from spp_jax.models.network import Network
+
+    # A network is answered without importing the detector.
+    return not isinstance(model, Network) and isinstance(model, detect.Detector)
+
+
 def open_models(names: Sequence[str], detectors: bool | None = None) -> list[Any]:
     """All detectors or none of them, as `detectors` or else the first model decides."""
+    from spp_jax.loading import load_model
+
     models = [load_model(name) for name in names]
-    wanted = isinstance(models[0], Detector) if detectors is None else detectors
+    wanted = _is_detector(models[0]) if detectors is None else detectors
     for name, model in zip(names, models, strict=True):
-        if isinstance(model, Detector) != wanted:
+        if _is_detector(model) != wanted:
             advice = (
                 "is not a detector; see spp fit-detector"
                 if wanted
@@ -38,6 +49,8 @@ def proposer_for(
     detector: Detector, method: Method | None, files: Sequence[Path]
 ) -> Proposer | None:
     """None leaves the detector to its own."""
+    from spp_jax.detect.proposals.proposer import Proposer
+
     if not (method or files):
         return None
     config = detector.config.proposals

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from spp_jax.atomic import atomic_file
-from spp_jax.classify.evaluation import predict_each
-from spp_jax.classify.transfer.classifier import Classifier
-from spp_jax.classify.transfer.features import FeatureSpec, View, compute_features
+from spp_jax.classify.transfer.choices import View
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
@@ -20,13 +18,9 @@ from spp_jax.data.detections import Detections
 from spp_jax.data.files import expand_images
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.detect.config import Method
-from spp_jax.detect.running import detect_each, reached_limit, sharing_cores
 from spp_jax.errors import InputError, require_positive
-from spp_jax.loading import load_model
-from spp_jax.models.network import Network
 from spp_jax.progress import log, one_line, track
 from spp_jax.settings import changed
-from spp_jax.viz.boxes import save_drawing
 
 
 def _files(images: Sequence[Path]) -> list[Path]:
@@ -70,6 +64,8 @@ def classify(
       top: How many classes to print.
       json: Print a JSON line for each image.
     """
+    from spp_jax.classify.evaluation import predict_each
+
     require_positive(**{"--top": top})
     files, models = _files(images), open_models([model, *also], detectors=False)
     for file, scores in _readable(files, predict_each(models, files, views)):
@@ -142,6 +138,8 @@ def detect(
       proposal_files: Take the proposals from these .npz or R-CNN .mat files.
       json: Print a JSON line for each image.
     """
+    from spp_jax.detect.running import detect_each, reached_limit, sharing_cores
+
     if np.isnan(threshold):
         raise InputError("--threshold must be a number; got nan")
     files, detectors = _files(images), open_models([model, *also], detectors=True)
@@ -157,6 +155,8 @@ def detect(
                 log.warning("%s: %s", file, limit)
             say((_json if json else _text)(file, found, closest, classes))
             if draw:
+                from spp_jax.viz.boxes import save_drawing
+
                 save_drawing(file, found, classes, drawings[file])
 
 
@@ -181,6 +181,11 @@ def features(
       view: By default the full image.
       scale: The short side. By default 224.
     """
+    from spp_jax.classify.transfer.classifier import Classifier
+    from spp_jax.classify.transfer.features import FeatureSpec, compute_features
+    from spp_jax.loading import load_model
+    from spp_jax.models.network import Network
+
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must be an .npz file; got {out}")
     files, opened = _files(images), load_model(model)

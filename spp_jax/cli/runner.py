@@ -10,11 +10,12 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import tyro
 
+from spp_jax.cli.help_text import asks_for_help, for_help
 from spp_jax.cli.hosts import tell_waiting_hosts
-from spp_jax.data.streaming.cache import cache_root
+from spp_jax.data.streaming.cache_files import PROGRAMS
+from spp_jax.data.streaming.cache_limit import cache_root, one_command
 from spp_jax.errors import InputError
 from spp_jax.progress import log, printable, system_failure
 from spp_jax.signals import handling, interrupt
@@ -42,9 +43,17 @@ def set_up() -> None:
 
 
 def keep_compiled_programs() -> None:
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        jax.config.update("jax_compilation_cache_dir", str(cache_root() / "programs"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _COMPILATION_CACHE_SECONDS)
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    settings = {
+        "jax_compilation_cache_dir": str(cache_root() / PROGRAMS),
+        "jax_persistent_cache_min_compile_time_secs": _COMPILATION_CACHE_SECONDS,
+    }
+    for name, value in settings.items():
+        if jax := sys.modules.get("jax"):
+            jax.config.update(name, value)
+        else:  # JAX reads these when it is imported, which many commands never do.
+            os.environ[name.upper()] = str(value)
 
 
 def say(text: str) -> None:
@@ -74,7 +83,10 @@ def _call(
 ) -> int:
     config = (tyro.conf.FlagCreatePairsOff, tyro.conf.OmitArgPrefixes)
     try:
-        return tyro.cli(command, args=arguments, config=config, **options) or 0
+        if asks_for_help(arguments):
+            tyro.cli(for_help(command), args=arguments, config=config, **options)  # It exits.
+        with one_command():
+            return tyro.cli(command, args=arguments, config=config, **options) or 0
     except InputError as error:
         log.error("%s", error)
         tell_waiting_hosts(arguments, str(error))

@@ -18,9 +18,7 @@ from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
-from spp_jax.models.network import Network
 from spp_jax.progress import log, one_line
-from spp_jax.viz.curves import precision_recall
 from spp_jax.viz.figures import require_picture_path, save_figure
 
 
@@ -31,6 +29,8 @@ def _report(scores: detect.DetectionScores, json: bool, plot: Path | None, **cou
     lines.append(f"{scores.mean:.4f}  mAP at IoU {overlap}, {METRIC_NAMES[scores.metric]}")
     say(dumps(scores.as_json() | counts) if json else "\n".join(lines))
     if plot:
+        from spp_jax.viz.curves import precision_recall
+
         save_figure(precision_recall(scores.curves, scores.metric), plot)
 
 
@@ -73,6 +73,8 @@ def evaluate(
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
     """
+    from spp_jax.models.network import Network
+
     require_picture_path(plot)
     models = open_models([model, *also])
     is_detector = isinstance(models[0], detect.Detector)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import jax
-
 from spp_jax import classify
 from spp_jax.classify.training.config import TrainConfig
 from spp_jax.cli.hosts import Hosts
@@ -14,6 +12,8 @@ from spp_jax.progress import log, one_line
 
 def train(config: TrainConfig, hosts: Hosts = Hosts()) -> None:
     """Train an SPP-net from scratch, at several input sizes."""
+    import jax
+
     hosts.connect()
     if config.data == DEMO:
         log.info(NOTICE)

@@ -1,28 +1,62 @@
 """Detection (section 4): proposals, window features, fine-tuning, SVMs and box regression."""
 
-from spp_jax.data.detections import Detections
-from spp_jax.data.results import read_results, write_results
-from spp_jax.detect.config import (
-    DetectorConfig,
-    FineTuneConfig,
-    MapPooling,
-    ProposalConfig,
-    RegressionConfig,
-    SvmConfig,
-    WindowConfig,
-)
-from spp_jax.detect.detector import Detector, combine
-from spp_jax.detect.evaluation import DetectionScores, score_detections
-from spp_jax.detect.finetune import fine_tune
-from spp_jax.detect.fitting import fit_detector
-from spp_jax.detect.learned.config import Framing, LearnedConfig
-from spp_jax.detect.learned.detector import LearnedDetector
-from spp_jax.detect.presets import preset_config
-from spp_jax.detect.proposals.proposer import Proposer
-from spp_jax.detect.regression import fit_regressors
-from spp_jax.detect.running import detect_all
-from spp_jax.detect.svm import fit_svms
-from spp_jax.detect.training_set import TrainingSet, prepare_training_set
+from typing import TYPE_CHECKING
+
+from spp_jax.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from spp_jax.data.detections import Detections
+    from spp_jax.data.results import read_results, write_results
+    from spp_jax.detect.config import (
+        DetectorConfig,
+        FineTuneConfig,
+        MapPooling,
+        ProposalConfig,
+        RegressionConfig,
+        SvmConfig,
+        WindowConfig,
+    )
+    from spp_jax.detect.detector import Detector, combine
+    from spp_jax.detect.evaluation import DetectionScores, score_detections
+    from spp_jax.detect.finetune import fine_tune
+    from spp_jax.detect.fitting import fit_detector
+    from spp_jax.detect.learned.config import Framing, LearnedConfig
+    from spp_jax.detect.learned.detector import LearnedDetector
+    from spp_jax.detect.presets import preset_config
+    from spp_jax.detect.proposals.proposer import Proposer
+    from spp_jax.detect.regression import fit_regressors
+    from spp_jax.detect.running import detect_all
+    from spp_jax.detect.svm import fit_svms
+    from spp_jax.detect.training_set import TrainingSet, prepare_training_set
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "data.detections": ["Detections"],
+            "data.results": ["read_results", "write_results"],
+            "detect.config": [
+                "DetectorConfig",
+                "FineTuneConfig",
+                "MapPooling",
+                "ProposalConfig",
+                "RegressionConfig",
+                "SvmConfig",
+                "WindowConfig",
+            ],
+            "detect.detector": ["Detector", "combine"],
+            "detect.evaluation": ["DetectionScores", "score_detections"],
+            "detect.finetune": ["fine_tune"],
+            "detect.fitting": ["fit_detector"],
+            "detect.learned.config": ["Framing", "LearnedConfig"],
+            "detect.learned.detector": ["LearnedDetector"],
+            "detect.presets": ["preset_config"],
+            "detect.proposals.proposer": ["Proposer"],
+            "detect.regression": ["fit_regressors"],
+            "detect.running": ["detect_all"],
+            "detect.svm": ["fit_svms"],
+            "detect.training_set": ["TrainingSet", "prepare_training_set"],
+        },
+    )
 
 __all__ = [
     "DetectionScores",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from spp_jax.detect.config import (
     DetectorConfig,
     FineTuneConfig,
     MapPooling,
+    Preset,
     ProposalConfig,
     RegressionConfig,
     SvmConfig,
@@ -25,8 +26,6 @@ from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS
 from spp_jax.ops.boxes import box_iou
 from spp_jax.shapes import Float, Host
-
-Preset = Literal["learned", "small-data", "paper"]
 
 _SCALE_LADDER = np.array([224, 320, 448, 640, 896])
 _TARGET_SIDE, _LEAST_SIDE = 160, 56

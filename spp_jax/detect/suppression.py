@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from spp_jax.data.detections import Detections
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
 from spp_jax.ops.boxes import box_iou
+from spp_jax.ops.softmax import softmax
 from spp_jax.ops.suppression import nms
 from spp_jax.shapes import Float, Host, Int
 

@@ -12,11 +12,11 @@ from flax import nnx
 
 from spp_jax.errors import require_choice, require_positive
 from spp_jax.models.backbone import Backbone, MapSpec
+from spp_jax.models.names import Architecture
 from spp_jax.ops import layers
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.shapes import Array, Float, Int
 
-Architecture = Literal["zf5", "convnet5", "overfeat5", "overfeat7"]
 Initialisation = Literal["gaussian", "he"]
 
 LRN = "lrn"

@@ -6,9 +6,7 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from spp_jax.errors import InputError
 from spp_jax.shapes import AnyArray, Array, Int
@@ -61,6 +59,9 @@ def sliding_edges(length: Int[AnyArray, "B"], count: int) -> Edges:
 
 def torchvision_edges(length: Int[Array, "B"], count: int) -> Edges:
     """The appendix's rule in float32, whose rounding lengthens a few bins by a cell."""
+    import jax.numpy as jnp
+    from jax import lax
+
     # Behind the barrier, XLA cannot turn the division into a product that rounds otherwise.
     step = length[:, None].astype(jnp.float32) / lax.optimization_barrier(
         jnp.full((len(length), 1), count, jnp.float32)

@@ -6,10 +6,9 @@ NumPy input gives NumPy output, so that host code with ever-changing box counts 
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from spp_jax.errors import InputError
@@ -22,6 +21,11 @@ _TINY = 1e-6
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any argument holds a JAX array, else `numpy`."""
+    if "jax" not in sys.modules:  # Then there is no JAX array, and scoring need not import it.
+        return np
+    import jax
+    import jax.numpy as jnp
+
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from spp_jax.atomic import atomic_file
 from spp_jax.errors import InputError
 from spp_jax.progress import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def plain(text: str) -> str:

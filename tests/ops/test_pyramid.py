@@ -20,7 +20,7 @@ REDUCTIONS = pytest.mark.parametrize("reduction", ["max", "mean"])
 
 
 def test_importing_loads_only_jax_and_numpy():
-    code = "import sys, spp_jax; print(*sys.modules)"
+    code = "import sys; from spp_jax import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"flax", "optax", "orbax", "PIL", "sklearn", "rich", "jaxtyping"} & set(loaded)
 

@@ -8,13 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from spp_jax.classify.training.recipes import RECIPES
 from spp_jax.data.dataset import Dataset
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.formats.imagenet import is_imagenet
 from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError, require_positive
-from spp_jax.models.paper_backbones import Architecture
+from spp_jax.models.names import Architecture
 from spp_jax.ops.bins import PAPER_LEVELS, as_grids
 from spp_jax.precision import Precision
 
@@ -67,11 +66,12 @@ class TrainConfig:
     overwrite: bool = False
     """Discard the run that is in --out and start again."""
     format: Format | None = None
-    """The format of --data, if it could be several."""
+    """The format of --data. By default, it is recognised."""
     images: Path | None = None
-    """The folder of the images, if they are not found beside their annotations."""
+    """The folder of the images. By default, they are looked for beside their annotations."""
     precision: Precision | None = None
-    """Of float32 products. Unless it is highest, a GPU rounds to TF32 and a TPU to bfloat16."""
+    """Of float32 products. By default JAX's setting. Unless it is highest, a GPU rounds to TF32
+    and a TPU to bfloat16."""
 
     def __post_init__(self) -> None:
         names = ("width", "epochs", "batch_size", "learning_rate", "microbatch_size")
@@ -105,6 +105,8 @@ def flag(field: str) -> str:
 
 def with_defaults(config: TrainConfig, dataset: Dataset) -> TrainConfig:
     """Fill in the settings that depend on the data."""
+    from spp_jax.classify.training.recipes import RECIPES
+
     is_large = is_imagenet(dataset.classes) or len(dataset.examples) >= LARGE_DATASET
     recipe = config.recipe or ("paper" if is_large else "small-data")
     is_demo = config.data == DEMO

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax, softmax
 
 from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.choices import DEFAULT_SCALES
 from spp_jax.classify.transfer.features import (
     FeatureSpec,
     StoredFeatures,
@@ -26,11 +25,11 @@ from spp_jax.models.bundle import Bundle
 from spp_jax.models.network import Network
 from spp_jax.models.restoring import saved_parts
 from spp_jax.models.saving import save_model
+from spp_jax.ops.softmax import softmax
 from spp_jax.progress import log
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host, Int
 
-DEFAULT_SCALES = (224, 320)
 # C and the scale are chosen on a sample of at most this many training images.
 _MOST_FOR_CHOOSING = 3_000
 
@@ -87,6 +86,9 @@ class Choice(NamedTuple):
 def choose_c(
     gram: Float[Host, "N N"], labels: Int[Host, "N"], classes: int, choices: Sequence[float]
 ) -> Choice:
+    from scipy.optimize import minimize_scalar
+    from scipy.special import log_softmax
+
     def assess(c: float) -> Choice:
         margins = svm.cross_validated_margins(gram, labels, classes, c)
 
