@@ -11,7 +11,7 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import UnreadableImageError, attempt, open_image
 from spp_jax.data.parallel import parallel_map
 from spp_jax.errors import InputError
-from spp_jax.shapes import Float, Host
+from spp_jax.shapes import Float, Host, Int
 
 _MEASURED_IMAGES = 300
 NOTHING_TO_LEARN = "no readable training image has a box to learn from; see spp inspect"
@@ -23,8 +23,12 @@ class BoxSizes:
 
     sides: Float[Host, "N 2"]
     images: Float[Host, "N 2"]
-    # These make the classes count equally.
-    weights: Float[Host, "N"]
+    labels: Int[Host, "N"]
+
+    @property
+    def weights(self) -> Float[Host, "N"]:
+        """These make the classes count equally."""
+        return 1 / np.bincount(self.labels)[self.labels]
 
     def quantile(self, values: Float[Host, "N"], share: float) -> float:
         return float(np.quantile(values, share, weights=self.weights, method="inverted_cdf"))
@@ -49,5 +53,4 @@ def measure_boxes(examples: Sequence[Example]) -> BoxSizes:
     rows = rows if len(rows) else rows_of(examples)  # Nearly all may be background.
     if not len(rows):
         raise InputError(NOTHING_TO_LEARN)
-    labels = rows[:, 4].astype(int)
-    return BoxSizes(rows[:, :2], rows[:, 2:4], 1 / np.bincount(labels)[labels])
+    return BoxSizes(rows[:, :2], rows[:, 2:4], rows[:, 4].astype(int))

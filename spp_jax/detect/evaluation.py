@@ -16,9 +16,11 @@ from spp_jax.metrics.average_precision import (
     Curve,
     Metric,
     detection_curve,
+    match_detections,
 )
 from spp_jax.metrics.coco import OVERLAPS, coco_curves
 from spp_jax.progress import warn_once
+from spp_jax.shapes import Bool, Host
 
 
 @dataclass(frozen=True)
@@ -98,3 +100,12 @@ def class_in_image(found: Detections, truth: Objects, label: int) -> ClassInImag
     return ClassInImage(
         found.boxes[mine], found.scores[mine], truth.boxes[real], truth.difficult[real], crowd
     )
+
+
+def judged(found: Detections, truth: Objects) -> tuple[Bool[Host, "N"], Bool[Host, "N"]]:
+    """Which of an image's detections are right at IoU 0.5, and which count at all."""
+    is_hit, counts = np.zeros((2, len(found)), bool)
+    for label in np.unique(found.labels):
+        mine = found.labels == label
+        is_hit[mine], counts[mine] = match_detections(class_in_image(found, truth, label))
+    return is_hit, counts

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.models.backbone import Backbone, MapSpec
@@ -136,7 +135,7 @@ class EfficientNetLite(Backbone):
         return maps
 
     def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
-        """No gradient reaches the early layers or the depthwise kernels, which cost most to train."""
+        """No gradient reaches the early layers or the depthwise kernels: they cost the most."""
         return self._outputs(images, None, tune_all=False)
 
     def widened(

@@ -20,10 +20,10 @@ def saved(tmp_path):
     return tmp_path / "model"
 
 
-@pytest.mark.parametrize("kind", ["network", "classifier", "detector"])
-def test_models_of_format_1_still_open_and_answer_the_same(kind):
-    expected = json.loads((FIXTURES / "outputs.json").read_text())[kind]
-    assert_allclose(outputs_of(spp_jax.load(FIXTURES / kind)), expected, atol=5e-3, rtol=5e-3)
+@pytest.mark.parametrize("model", sorted(FIXTURES.parent.glob("format*/*/model.json")))
+def test_models_of_every_format_still_open_and_answer_the_same(model):
+    expected = json.loads((model.parents[1] / "outputs.json").read_text())[model.parent.name]
+    assert_allclose(outputs_of(spp_jax.load(model.parent)), expected, atol=5e-3, rtol=5e-3)
 
 
 def test_a_moved_model_loads_from_a_relative_path(saved, monkeypatch):

@@ -18,6 +18,17 @@ def test_a_box_is_drawn_where_it_lies_and_the_input_is_untouched():
     assert not image.any()
 
 
+def test_one_object_gets_one_label_and_captions_do_not_cover_each_other():
+    image, box = np.zeros((200, 300, 3), np.uint8), [100, 80, 200, 150]
+    best = Detections.of([box], [2], [1])
+    both = Detections.join([Detections.of([np.add(box, 2)], [1], [0]), best])
+    assert viz.draw_detections(image, both, "ab") == viz.draw_detections(image, best, "ab")
+    beside = Detections.join([best, Detections.of([[104, 82, 140, 190]], [1], [0])])
+    alone, crowded = (np.asarray(viz.draw_detections(image, x, "ab")) for x in (best, beside))
+    assert (alone[66:80] == crowded[66:80])[:, 100:].all()
+    assert crowded[90, 106:138].any(axis=1).mean() > 0.5
+
+
 def test_class_names_are_not_read_as_maths(tmp_path):
     curves = {
         r"$\nonsense$": Curve.of(np.ones(2), np.ones(2, bool), 2),

@@ -54,6 +54,8 @@ class LearnedConfig(DetectorConfig):
     mosaics_per_image: float = 1.0
     batch_size: int = 4
     learning_rate: float = 4e-3
+    # Training images are enlarged or reduced by up to this factor.
+    zoom_range: float = 1.5
     # Show mirror images too. Wrong where handedness tells classes apart, as with letters.
     mirror: bool = True
     # Train the backbone's layers beyond stride 8 with the proposer.
@@ -70,6 +72,7 @@ class LearnedConfig(DetectorConfig):
             epochs=self.epochs,
             mosaics_per_image=self.mosaics_per_image,
             batch_size=self.batch_size,
+            zoom_range=self.zoom_range,
             learning_rate=self.learning_rate,
             windows_kept=self.windows_kept,
         )
@@ -80,5 +83,13 @@ class LearnedConfig(DetectorConfig):
 
     def for_detecting(self) -> LearnedConfig:
         """Without what only fitting reads, so that like detectors share their programs."""
-        fitting = ("epochs", "mosaics_per_image", "batch_size", "learning_rate", "mirror", "seed")
+        fitting = (
+            "epochs",
+            "mosaics_per_image",
+            "batch_size",
+            "learning_rate",
+            "zoom_range",
+            "mirror",
+            "seed",
+        )
         return replace(self, **{name: getattr(LearnedConfig, name) for name in fitting})

@@ -50,6 +50,7 @@ class Descent:
     # The share of the steps that the average reaches back over.
     memory: float
     cache: ArrayCache
+    trains_convolutions: bool = False
 
     @cached_property
     def _gradient(self) -> Callable[[Tree, Tree, Batch], Tree]:
@@ -57,7 +58,8 @@ class Descent:
             terms, weight = self.loss(trained, fixed, batch)
             return terms.sum(), (terms, weight)
 
-        return tuned_jit()(jax.grad(total, has_aux=True))
+        gradient = jax.grad(total, has_aux=True)
+        return tuned_jit(trains_convolutions=self.trains_convolutions)(gradient)
 
     @cached_property
     def _update(self) -> Callable[[State, Sequence[Tree]], State]:
@@ -95,7 +97,7 @@ class Descent:
         def gradient(load: Callable[[], Batch]) -> Tree:
             return jax.block_until_ready(self._gradient(state.trained, fixed, load()))
 
-        # XLA keeps a CPU's cores busier with a small batch each than with one between them.
+        # XLA keeps a CPU's cores busier with a mosaic each than with one between them.
         with (
             ThreadPoolExecutor(core_count()) as threads,
             progress_bar(self.title, self.steps, "steps", done) as advance,

@@ -37,14 +37,14 @@ from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.settings import from_json
 from spp_jax.shapes import AnyArray, Float, Host, Shaped
 
-_ACCELERATOR_BATCH = 16
+_CPU_BATCH, _ACCELERATOR_BATCH = 1, 16
 # Of all of an image's tiles together.
 MOST_DETECTIONS = 5000
 
 
 def inputs_per_batch() -> int:
     """A CPU is fastest with one input for each core."""
-    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    return _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,29 +10,31 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import chain
 
 import jax
 import numpy as np
 
 from spp_jax.data.dataset import Example
-from spp_jax.data.parallel import core_count, parallel_map, shard_of
+from spp_jax.data.parallel import parallel_map, shard_of
 from spp_jax.data.streaming.cache import ArrayCache
-from spp_jax.detect.evaluation import class_in_image
+from spp_jax.detect.evaluation import judged
 from spp_jax.detect.learned import stages
 from spp_jax.detect.learned.calibration import Calibration, calibrate
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.descent import Descent
 from spp_jax.detect.learned.detector import LearnedDetector, inputs_per_batch
-from spp_jax.detect.learned.inference import Parts
+from spp_jax.detect.learned.inference import Parts, levels_of
 from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
 from spp_jax.detect.learned.start import new_parts, warm_parts
 from spp_jax.detect.learned.store import Batch, Group, MosaicStore, narrow_maps, plan_groups
 from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
-from spp_jax.metrics.average_precision import match_detections
+from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.saving import network_digest
 from spp_jax.models.weights import weights_digest
 from spp_jax.progress import log, track
+from spp_jax.settings import to_json
 from spp_jax.shapes import Host
 
 Batches = Callable[[int], list[Callable[[], Batch]]]
@@ -42,8 +44,6 @@ _VISITS, _VISITS_OF_PIXELS = 5, 2
 # The share of each stage's steps that comes before calibration.
 _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
 _SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
-# Mosaics of which a CPU's cache holds the activations.
-_MOST_IN_A_CPU_PART = 2
 
 
 def _groups(images: Sequence[Surveyed], config: LearnedConfig) -> list[Group]:
@@ -60,12 +60,10 @@ def cache_shard(
     MosaicStore(network.without_head(), config).fill(shard_of(groups, shard))
 
 
-def _batches(
-    store: MosaicStore, groups: Sequence[Group], places: int, size: int, most_in_a_part: int
-) -> Batches:
+def _batches(store: MosaicStore, groups: Sequence[Group], places: int, size: int) -> Batches:
     """A step's batch depends only on its number. Every mosaic has its turn before any repeats."""
     members = [(group, number) for group in groups for number in range(group.count)]
-    part = min(most_in_a_part, -(-size // core_count())) if inputs_per_batch() == 1 else size
+    part = min(inputs_per_batch(), size)
 
     @lru_cache(maxsize=2)
     def order(turn: int) -> Host:
@@ -80,24 +78,17 @@ def _batches(
 
 
 def _calibrated(detector: LearnedDetector, held: Sequence[Surveyed]) -> Calibration:
-    evidence, hits, objects = [np.zeros((0, 3))], [np.zeros(0, bool)], 0
+    def judge(image: Surveyed) -> tuple[Host, Host]:
+        (sighting,) = detector.sight([image.example.image])
+        is_hit, counts = judged(sighting.found, image.example.annotated)
+        return sighting.evidence[counts], is_hit[counts]
 
-    def judge(image: Surveyed) -> tuple[Host, Host, int]:
-        (sighting,), truth = detector.sight([image.example.image]), image.example.annotated
-        found = sighting.found
-        is_hit, is_counted = np.zeros((2, len(found)), bool)
-        for label in np.unique(found.labels):
-            mine = found.labels == label
-            is_hit[mine], is_counted[mine] = match_detections(class_in_image(found, truth, label))
-        return sighting.evidence[is_counted], is_hit[is_counted], int((~truth.difficult).sum())
-
-    judged = [*map(judge, held[:1])]  # It compiles, which one thread should do for all.
-    judged += track(parallel_map(judge, held[1:]), "calibrating", len(held) - 1)
-    for rows, is_hit, count in judged:
-        evidence.append(rows)
-        hits.append(is_hit)
-        objects += count
-    rows, is_hit = np.concatenate(evidence), np.concatenate(hits)
+    # The first image compiles, which one thread should do for all.
+    verdicts = chain(map(judge, held[:1]), parallel_map(judge, held[1:]))
+    nothing = np.zeros((0, 3)), np.zeros(0, bool)
+    columns = zip(nothing, *track(verdicts, "calibrating", len(held)), strict=True)
+    rows, is_hit = map(np.concatenate, columns)
+    objects = sum(int((~image.example.annotated.difficult).sum()) for image in held)
     calibration = calibrate(rows, is_hit, objects)
     if objects:
         is_reported = calibration.score(rows) > 0
@@ -111,6 +102,15 @@ def _calibrated(detector: LearnedDetector, held: Sequence[Surveyed]) -> Calibrat
     return calibration
 
 
+def _require_same_shapes(network: Network, config: LearnedConfig, other: LearnedDetector) -> None:
+    ours, theirs = (
+        (levels_of(*pair), pair[1].windows.pooling)
+        for pair in ((network, config), (other.network, other.config))
+    )
+    if to_json(ours) != to_json(theirs):
+        raise InputError("start_from has another backbone, or other widths, depths or pooling")
+
+
 def fit_learned(
     network: Network,
     examples: Sequence[Example],
@@ -119,6 +119,8 @@ def fit_learned(
     start_from: LearnedDetector | None = None,
 ) -> LearnedDetector:
     """Progress is kept in the cache, and a second call continues from there."""
+    if start_from:
+        _require_same_shapes(network, config, start_from)
     network, images = network.without_head(), survey(examples)
     for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
         log.warning("The class %r has no object to learn from, and is never found", classes[label])
@@ -142,16 +144,17 @@ def fit_learned(
         partial(stages.first_stage_loss, network, config),
         stages.first_stage_optimiser(config, steps),
         steps,
-        0.05,
-        cache,
+        memory=0.05,
+        cache=cache,
+        trains_convolutions=True,
     )
     scoring = Descent(
         "SVMs",
         partial(stages.second_stage_loss, network, config),
         stages.second_stage_optimiser(svm_steps),
         svm_steps,
-        0.25,
-        cache,
+        memory=0.25,
+        cache=cache,
     )
     arrays = jax.tree.leaves(network)
     first = proposing.start(FirstStage(parts.head, arrays if config.train_backbone else []), 3)
@@ -159,11 +162,10 @@ def fit_learned(
 
     def go_on(groups: Sequence[Group], share: float, svm_share: float) -> LearnedDetector:
         nonlocal first, second
-        part = 1 if config.train_backbone else _MOST_IN_A_CPU_PART
-        batches = _batches(store, groups, places, config.batch_size, part)
+        batches = _batches(store, groups, places, config.batch_size)
         first = proposing.run(first, None, batches, math.ceil(share * steps))
         fixed = FirstStage(first.averaged.head, first.averaged.network or arrays)
-        batches = _batches(store, groups, places, _SVM_BATCH, 1)
+        batches = _batches(store, groups, places, _SVM_BATCH)
         second = scoring.run(second, fixed, batches, math.ceil(svm_share * svm_steps))
         learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
         return LearnedDetector.of(with_arrays(network, fixed.network), classes, config, learnt)

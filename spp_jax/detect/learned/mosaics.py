@@ -19,7 +19,8 @@ Annotated = tuple[Image.Image, Objects]
 
 # Larger ones would teach no more for each pixel, and would not fit in a CPU's cache.
 _LARGEST_MOSAIC = 448
-_ZOOMS, _MOST_STRETCH = (0.6, 1.4), 1.2
+# Reducing is favoured, since it puts more objects in a mosaic. These are powers of the range.
+_ZOOMS, _STRETCHES = (-1.2, 0.8), (-0.22, 0.22)
 _THINNEST_PART = 32
 # An object with less than this in view, or thinner than this in pixels, is neither right nor wrong.
 _LEAST_VISIBLE, _THINNEST_BOX = 0.6, 2
@@ -40,11 +41,14 @@ def _recoloured(image: Image.Image, random: np.random.Generator) -> Image.Image:
     return image.convert("RGB", tuple(matrix.ravel()))
 
 
-def _zoom(size: Sequence[int], framing: Framing, random: np.random.Generator) -> Float[Host, "2"]:
+def _zoom(
+    size: Sequence[int], config: LearnedConfig, random: np.random.Generator
+) -> Float[Host, "2"]:
+    framing = config.framing
     is_whole = not framing.tile_zoom or (framing.whole and random.random() < _SHARE_WHOLE)
     usual = framing.side / math.sqrt(size[0] * size[1]) if is_whole else framing.tile_zoom
-    stretch = _MOST_STRETCH ** random.uniform(-0.5, 0.5)
-    return np.exp(random.uniform(*np.log(_ZOOMS))) * np.array([stretch, 1 / stretch]) * usual
+    powers = random.uniform(*_ZOOMS) + random.uniform(*_STRETCHES) * np.array([1, -1])
+    return config.zoom_range**powers * usual
 
 
 def _part(
@@ -52,7 +56,7 @@ def _part(
 ) -> Annotated:
     """As much of a resized image as fits in `room = (width, height)`."""
     image, objects = source
-    zoom = _zoom(image.size, config.framing, random)
+    zoom = _zoom(image.size, config, random)
     size = np.clip((zoom * image.size).astype(int), 1, room)
     extent = np.minimum(size / zoom, image.size)
     corner = random.random(2) * (image.size - extent)

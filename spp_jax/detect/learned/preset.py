@@ -30,6 +30,7 @@ _SMALL_QUANTILE = 0.15
 # Mosaics that the proposer sees by default. Few images need many epochs, and many need few.
 _EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2400, 25_000
 _MOST_MOSAICS_PER_IMAGE = 4
+_ZOOM_RANGES, _IMAGES_TO_KNOW_SIZES = (1.15, 1.5), 50
 _WINDOWS_PER_OBJECT, _WINDOWS = 4, (64, 1024)
 
 
@@ -48,6 +49,15 @@ def framing_for(sizes: BoxSizes) -> Framing:
     longest = zoom * sizes.sides.max(axis=1)
     overlap = int(np.clip(1.25 * sizes.quantile(longest, 0.95), 48, _TILE_SIDE * 3 // 8))
     return Framing(_TILE_SIDE, round(zoom, 3), overlap, whole=bool((longest > overlap).any()))
+
+
+def zoom_range_for(sizes: BoxSizes, image_count: int) -> float:
+    """Where a class keeps its size, as under a microscope, size is evidence worth keeping."""
+    if image_count < _IMAGES_TO_KNOW_SIZES:
+        return _ZOOM_RANGES[1]
+    logs = np.log(sizes.sides.prod(axis=1) / sizes.images.prod(axis=1)) / 2
+    spread = np.mean([logs[sizes.labels == label].std() for label in np.unique(sizes.labels)])
+    return round(float(np.clip(np.exp(spread), *_ZOOM_RANGES)), 2)
 
 
 def default_epochs(mosaics_per_epoch: float) -> int:
@@ -89,8 +99,9 @@ def learned_config(
         refinements=2,
         framing=framing,
         epochs=epochs,
+        zoom_range=zoom_range_for(sizes, len(examples)),
         mosaics_per_image=per_image,
         # Small batches learn more from few mosaics, and large ones spend less on updates.
-        batch_size=4 if epochs * per_image * len(examples) < 10_000 else 8,
+        batch_size=4 if epochs * per_image * len(examples) < 6000 else 8,
         windows_kept=int(np.clip(32 * math.ceil(_WINDOWS_PER_OBJECT * crowded / 32), *_WINDOWS)),
     )

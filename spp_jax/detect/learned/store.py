@@ -91,8 +91,9 @@ class MosaicStore:
 
     @cached_property
     def cache(self) -> ArrayCache:
-        source = "pixels" if self.config.train_backbone else network_digest(self.network)
-        return ArrayCache.of("mosaics", source, self.config.framing, self.config.mirror)
+        config = self.config
+        source = "pixels" if config.train_backbone else network_digest(self.network)
+        return ArrayCache.of("mosaics", source, config.framing, config.zoom_range, config.mirror)
 
     @cached_property
     def _encoder(self) -> Callable[[np.ndarray], Arrays]:

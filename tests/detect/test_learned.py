@@ -1,0 +1,164 @@
+import json
+import shutil
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+import spp_jax
+from spp_jax import InputError, detect
+from spp_jax.data import Example
+from spp_jax.detect.learned import descent
+from spp_jax.detect.learned.stages import FirstStage, first_stage_loss
+from spp_jax.detect.learned.start import new_parts, warm_parts
+from spp_jax.detect.learned.store import MosaicStore, plan_groups
+from spp_jax.detect.learned.survey import survey
+from spp_jax.detect.running import detect_each
+from spp_jax.models.weights import weights_digest
+from tests.fixtures.make import learned_config
+from tests.samples import FIXTURES, scene, tiny_network
+
+CLASSES = ("blue", "green")
+TRAINING, TESTING = [scene(seed) for seed in range(8)], [scene(seed) for seed in range(50, 54)]
+
+
+def fit(examples=TRAINING):
+    return detect.fit_detector(tiny_network(), examples, CLASSES, learned_config(TRAINING))
+
+
+@pytest.fixture(scope="module")
+def detector():
+    """Format 2's fixture, which `fit` made."""
+    return spp_jax.load(FIXTURES.with_name("format2") / "learned")
+
+
+def assert_finds_exactly(found, objects):
+    assert sorted(found.labels) == sorted(objects.labels)
+    overlaps = spp_jax.box_iou(objects.boxes, found.boxes)
+    assert (overlaps * (objects.labels[:, None] == found.labels[None])).max(axis=1).min() > 0.6
+
+
+def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "cv2", None)
+    monkeypatch.setattr(descent, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    examples = [*TRAINING, Example("broken", "absent.jpg", objects=TRAINING[0].objects)]
+    save, kept = descent.Descent._save, cache.with_name("as if killed")
+
+    def save_rarely(self, key, state):
+        if key.endswith(f"-{state.step}") or state.step == 9:
+            save(self, key, state)
+        if self.title == "proposer" and state.step == 9:
+            shutil.copytree(cache, kept)
+
+    monkeypatch.setattr(descent.Descent, "_save", save_rarely)
+    whole = fit(examples)
+    assert "absent.jpg" in caplog.text
+    for example in TESTING:
+        found = whole.detect(example.image)
+        assert_finds_exactly(found, example.objects)
+        assert ((found.probabilities > 0.3) & (found.probabilities < 1)).all()
+
+    monkeypatch.setenv("SPP_JAX_CACHE", str(kept))
+    next(kept.glob("mosaics/*/*/*.npz")).write_text("damaged")
+    assert weights_digest(fit(examples).parts) == weights_digest(whole.parts)
+    assert "resuming after step 9 " in caplog.text
+
+
+def test_tiles_find_each_object_once(detector):
+    """The small scenes, scattered over an image ten times as large."""
+    pixels, boxes = np.full((300, 500, 3), 110, np.uint8), []
+    for example, (x, y) in zip(TESTING, [(5, 0), (200, 30), (90, 170), (370, 200)], strict=True):
+        pixels[y : y + 96, x : x + 128] = example.image
+        boxes.append(example.objects.boxes + np.array([x, y, x, y]))
+    framing = detect.Framing(128, 1.0, 60, whole=False)
+    tiled = replace(detector, config=replace(detector.config, framing=framing))
+    objects = replace(TESTING[0].objects, boxes=np.concatenate(boxes), labels=np.tile([0, 1], 4))
+    assert_finds_exactly(tiled.detect(pixels), objects)
+
+
+def test_given_proposals_replace_its_own(detector):
+    image, objects = TESTING[0].image, TESTING[0].objects
+    found = detector.detect(image, proposals=objects.boxes[1:] + 3)
+    assert_finds_exactly(
+        found, replace(objects, boxes=objects.boxes[1:], labels=objects.labels[1:])
+    )
+    assert not len(detector.detect(image, threshold=-1e9, proposals=[]))
+    assert spp_jax.box_iou(objects.boxes, detector.proposer(image)).max(axis=1).min() > 0.6
+
+
+def test_batches_give_what_single_images_do(detector, monkeypatch):
+    images = [TESTING[0].image, "absent.jpg", TESTING[1].image, TESTING[2].image]
+    alone = list(detect_each([detector], images))
+    monkeypatch.setattr("spp_jax.detect.learned.detector._CPU_BATCH", 3)
+    together = list(detect_each([detector], images))
+    assert isinstance(together.pop(1), InputError) and isinstance(alone.pop(1), InputError)
+    for ours, theirs in zip(together, alone, strict=True):
+        assert_allclose(ours.boxes, theirs.boxes, atol=1e-2)
+        assert_allclose(ours.scores, theirs.scores, atol=1e-2)
+
+
+def test_detection_lowers_for_accelerators_with_no_call_to_the_host(detector):
+    images = jax.ShapeDtypeStruct((2, 96, 128, 3), np.uint8)
+    run = jax.jit(lambda images: tuple(detector.detect_batch(images)))
+    exported = jax.export.export(run, platforms=("cuda", "tpu"))(images)
+    assert exported.out_avals[0].shape == (2, 2 * detector.config.windows_kept, 4)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_training_the_backbone_reaches_its_kernels(detector, cache):
+    config = replace(detector.config, train_backbone=True)
+    store = MosaicStore(detector.network, config)
+    (group,) = plan_groups(survey(TRAINING[:2]), 1, config)
+
+    def loss(trained, batch):
+        return first_stage_loss(detector.network, config, trained, None, batch)[0].sum()
+
+    trained = FirstStage(detector.head, jax.tree.leaves(detector.network))
+    gradient = jax.jit(jax.grad(loss))(trained, store.batch([(group, 0, 0)], 32))
+    kernels = [np.abs(array).max() for array in gradient.network if array.ndim == 4]
+    assert len(kernels) == 5 and 0 < min(kernels) <= max(kernels) < np.inf
+
+
+def test_a_warm_start_matches_classes_by_name(detector):
+    new = new_parts(detector.network, detector.config, 2)
+    warm = warm_parts(new, ["red", "blue"], detector.parts, detector.classes)
+    for of in (lambda parts: parts.head["0.classes.kernel"], lambda parts: parts.svms.kernel):
+        assert_allclose(of(warm), np.column_stack([of(new)[:, 0], of(detector.parts)[:, 0]]))
+    assert_allclose(warm.head["edges.block.kernel"], detector.head["edges.block.kernel"])
+    other = tiny_network("overfeat5")
+    with pytest.raises(InputError, match="start_from has another backbone"):
+        detect.fit_detector(other, TRAINING, CLASSES, detector.config, start_from=detector)
+
+
+def test_detect_gives_probabilities_and_says_what_came_closest(spp, tmp_path):
+    model = FIXTURES.with_name("format2") / "learned"
+    Image.fromarray(TESTING[0].image).save(photo := tmp_path / "a.png")
+    found = json.loads(spp("detect", model, photo, "--json")[1])
+    best = found["detections"][0]
+    assert "closest" not in found
+    assert f"{best['probability']:.0%}  {best['label']}" in spp("detect", model, photo)[1]
+    missed = json.loads(spp("detect", model, photo, "--json", "--threshold", 99)[1])
+    assert (missed["detections"], missed["closest"]) == ([], best)
+    text = spp("detect", model, photo, "--threshold", 99)[1]
+    advice = text[text.index("--threshold") : text.index(")")]
+    assert "nothing found" not in spp("detect", model, photo, advice)[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        (["--epochs", 3, "--rcnn"], "--epochs is for --preset learned, and cannot go with --rcnn"),
+        (["--preset", "paper", "--train-backbone"], "--train-backbone"),
+        (["--preset", "learned", "--fine-tune-steps", 0], "--fine-tune-steps"),
+        (["--epochs", 0], "--epochs"),
+        (["--side", 5], "side"),
+        (["--start-from", FIXTURES / "detector"], "learned preset"),
+    ],
+)
+def test_flags_that_do_not_fit_the_preset_are_refused(spp, tmp_path, flags, named):
+    status, _, message = spp("fit-detector", "--data", "demo", "--out", tmp_path / "m", *flags)
+    assert (status, named in message) == (2, True)
