@@ -9,12 +9,12 @@ import jax
 from flax import nnx
 
 from spp_jax.models.backbone import Backbone, MapSpec
+from spp_jax.models.names import LITE0, LITE2
 from spp_jax.models.paper_backbones import POINTWISE, Convolution
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import convolve_depthwise, expand_and_convolve, mask_padding
 from spp_jax.shapes import Array, Float, Int
 
-LITE0, LITE2 = "efficientnet-lite0", "efficientnet-lite2"
 STEM_CHANNELS, TOP_CHANNELS = 32, 1280
 STEM_WINDOW = SlidingWindow(3, 2, (0, 1))
 # Each stage's kernel, stride and expansion.

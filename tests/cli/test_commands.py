@@ -71,10 +71,10 @@ def test_from_class_folders_to_predictions(spp, tmp_path, backbone, cache):
     data, model = class_folders(tmp_path / "data"), tmp_path / "model"
     fit = ("fit-classifier", "--data", data, "--out", model, "--backbone", backbone, "--scales", 48)
     assert [spp(*fit, "--shard", index, 2)[0] for index in range(2)] == [0, 0]
-    cached = {path: path.stat().st_mtime_ns for path in cache.rglob("*.npz")}
+    cached = {path: path.stat().st_ino for path in cache.rglob("*.npz")}
     assert spp(*fit)[0] == 0
     assert len(cached) == 18
-    assert cached == {path: path.stat().st_mtime_ns for path in cache.rglob("*.npz")}
+    assert cached == {path: path.stat().st_ino for path in cache.rglob("*.npz")}
     (data / "red" / "0 bad.jpg").write_text("?")
     status, out, err = spp("classify", model, data / "red", "--json", "--top", 2)
     assert (status, "0 bad.jpg" in err) == (2, True)

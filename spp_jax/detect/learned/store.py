@@ -15,7 +15,7 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import open_image
 from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
-from spp_jax.data.streaming.cache import ArrayCache, Arrays
+from spp_jax.data.streaming.cache import ArrayCache, Arrays, require_room
 from spp_jax.detect.learned.assignment import Targets
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.mosaics import mosaic, mosaic_side
@@ -129,8 +129,10 @@ class MosaicStore:
         def most_objects(group: Group) -> int:
             return max(len(self.load(group, number)["labels"]) for number in range(group.count))
 
+        total = sum(group.count for group in groups)
+        require_room(total * self.bytes_each, f"{total} mosaics")
         most, counts = 0, parallel_map(most_objects, groups, min(core_count(), _MOST_THREADS))
-        with progress_bar("mosaics", sum(group.count for group in groups), "mosaics") as advance:
+        with progress_bar("mosaics", total, "mosaics") as advance:
             for group, count in zip(groups, counts, strict=True):
                 most = max(most, count)
                 advance(group.count)
