@@ -13,7 +13,7 @@ import spp_jax
 from spp_jax import InputError, detect
 from spp_jax.data import Example
 from spp_jax.detect.learned import descent
-from spp_jax.detect.learned.stages import FirstStage, first_stage_loss
+from spp_jax.detect.learned.stages import FirstStage, first_stage_loss, parameters
 from spp_jax.detect.learned.start import new_parts, warm_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
 from spp_jax.detect.learned.survey import survey
@@ -117,9 +117,9 @@ def test_training_the_backbone_reaches_its_kernels(detector, cache):
     def loss(trained, batch):
         return first_stage_loss(detector.network, config, trained, None, batch)[0].sum()
 
-    trained = FirstStage(detector.head, jax.tree.leaves(detector.network))
+    trained = FirstStage(detector.head, parameters(detector.network))
     gradient = jax.jit(jax.grad(loss))(trained, store.batch([(group, 0, 0)], 32))
-    kernels = [np.abs(array).max() for array in gradient.network if array.ndim == 4]
+    kernels = [np.abs(array).max() for array in jax.tree.leaves(gradient.network) if array.ndim > 1]
     assert len(kernels) == 5 and 0 < min(kernels) <= max(kernels) < np.inf
 
 

@@ -56,6 +56,8 @@ class LearnedConfig(DetectorConfig):
     learning_rate: float = 4e-3
     # Training images are enlarged or reduced by up to this factor.
     zoom_range: float = 1.5
+    # The share of mosaics in which an object is pasted beside another.
+    neighbours: float = 0.0
     # Show mirror images too. Wrong where handedness tells classes apart, as with letters.
     mirror: bool = True
     # Train the backbone's layers beyond stride 8 with the proposer.
@@ -89,6 +91,7 @@ class LearnedConfig(DetectorConfig):
             "batch_size",
             "learning_rate",
             "zoom_range",
+            "neighbours",
             "mirror",
             "seed",
         )

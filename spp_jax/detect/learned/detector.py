@@ -130,11 +130,14 @@ class LearnedDetector(Detector):
         batches = _batches(tiles)
         results = (parallel_map if len(batches) > 1 else map)(run, batches)
         by_input = {key: found for result in results for key, found in result}
-        return [self._merged({t: by_input[i, t] for t in own}) for i, own in enumerate(tiles)]
+        return [
+            self._merged([(tile, by_input[index, tile]) for tile in own])
+            for index, own in enumerate(tiles)
+        ]
 
-    def _merged(self, by_tile: dict[Tile, Found]) -> Sighting:
+    def _merged(self, by_tile: Sequence[tuple[Tile, Found]]) -> Sighting:
         framing, parts, evidence = self.config.framing, [], []
-        for index, (tile, found) in enumerate(by_tile.items()):
+        for index, (tile, found) in enumerate(by_tile):
             boxes = tile.to_image(np.asarray(found.boxes))
             own = np.asarray(found.valid) & (box_area(boxes) > 0)
             own &= answers_for(tile, framing.whole and index == 0, boxes, framing)

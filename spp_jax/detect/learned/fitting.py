@@ -156,19 +156,20 @@ def fit_learned(
         memory=0.25,
         cache=cache,
     )
-    arrays = jax.tree.leaves(network)
-    first = proposing.start(FirstStage(parts.head, arrays if config.train_backbone else []), 3)
-    second = scoring.start(SecondStage(parts.svms, np.zeros(len(parts.svms.kernel), np.float32)), 2)
+    tuned = stages.parameters(network) if config.train_backbone else []
+    first = proposing.start(FirstStage(parts.head, tuned), terms=3)
+    second = scoring.start(SecondStage.of(parts.svms), terms=2)
 
     def go_on(groups: Sequence[Group], share: float, svm_share: float) -> LearnedDetector:
         nonlocal first, second
         batches = _batches(store, groups, places, config.batch_size)
         first = proposing.run(first, None, batches, math.ceil(share * steps))
-        fixed = FirstStage(first.averaged.head, first.averaged.network or arrays)
+        trained = with_arrays(network, first.averaged.network)
+        fixed = FirstStage(first.averaged.head, jax.tree.leaves(trained))
         batches = _batches(store, groups, places, _SVM_BATCH)
         second = scoring.run(second, fixed, batches, math.ceil(svm_share * svm_steps))
         learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
-        return LearnedDetector.of(with_arrays(network, fixed.network), classes, config, learnt)
+        return LearnedDetector.of(trained, classes, config, learnt)
 
     calibration = _calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
     return replace(go_on(every, 1, 1), calibration=calibration, losses=np.asarray(first.losses))

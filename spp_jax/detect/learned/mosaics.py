@@ -11,6 +11,7 @@ from PIL import Image
 
 from spp_jax.data.dataset import Objects
 from spp_jax.detect.learned.config import Framing, LearnedConfig
+from spp_jax.detect.learned.neighbours import with_neighbour
 from spp_jax.detect.learned.tiles import GREY
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.shapes import Float, Host, UInt8
@@ -26,6 +27,7 @@ _THINNEST_PART = 32
 _LEAST_VISIBLE, _THINNEST_BOX = 0.6, 2
 # Tiles of sparse scenes would be nearly all background.
 _SHARE_ON_OBJECTS, _SHARE_WHOLE = 0.75, 0.25
+_ROOM_FOR_NEIGHBOURS = 0.8
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
@@ -52,11 +54,15 @@ def _zoom(
 
 
 def _part(
-    source: Annotated, room: Sequence[int], config: LearnedConfig, random: np.random.Generator
+    source: Annotated,
+    room: Sequence[int],
+    config: LearnedConfig,
+    scale: float,
+    random: np.random.Generator,
 ) -> Annotated:
     """As much of a resized image as fits in `room = (width, height)`."""
     image, objects = source
-    zoom = _zoom(image.size, config, random)
+    zoom = scale * _zoom(image.size, config, random)
     size = np.clip((zoom * image.size).astype(int), 1, room)
     extent = np.minimum(size / zoom, image.size)
     corner = random.random(2) * (image.size - extent)
@@ -80,8 +86,8 @@ def _part(
     return part, Objects(boxes[seen], objects.labels[seen], (objects.difficult | is_unsure)[seen])
 
 
-def mosaic(
-    sources: Sequence[Annotated], config: LearnedConfig, random: np.random.Generator
+def _filled(
+    sources: Sequence[Annotated], config: LearnedConfig, scale: float, random: np.random.Generator
 ) -> tuple[UInt8[Host, "side side 3"], Objects]:
     """The first source takes all the room that it can, and the others fill what is left."""
     side = mosaic_side(config.framing)
@@ -90,7 +96,7 @@ def mosaic(
     def fill(x: int, y: int, width: int, height: int) -> Iterator[Objects]:
         if min(width, height) < _THINNEST_PART:
             return
-        part, objects = _part(next(turns), (width, height), config, random)
+        part, objects = _part(next(turns), (width, height), config, scale, random)
         spare_x, spare_y = width - part.width, height - part.height
         is_right, is_low = random.integers(2, size=2).tolist()
         left, top = x + is_right * spare_x, y + is_low * spare_y
@@ -108,3 +114,12 @@ def mosaic(
     parts = [(each.boxes, each.labels, each.difficult) for each in fill(0, 0, side, side)]
     boxes, labels, difficult = map(np.concatenate, zip(*parts, strict=True))
     return canvas, Objects(boxes, labels, difficult)
+
+
+def mosaic(
+    sources: Sequence[Annotated], config: LearnedConfig, random: np.random.Generator
+) -> tuple[UInt8[Host, "side side 3"], Objects]:
+    if not config.neighbours or random.random() >= config.neighbours:
+        return _filled(sources, config, 1, random)
+    pixels, objects = _filled(sources, config, _ROOM_FOR_NEIGHBOURS, random)
+    return with_neighbour(pixels, objects, *sources[random.integers(len(sources))], random)

@@ -28,8 +28,9 @@ _WANTED, _LEAST = 32, 14
 _TYPICAL, _USUAL_SIDE = 160, 448
 _SMALL_QUANTILE = 0.15
 # Mosaics that the proposer sees by default. Few images need many epochs, and many need few.
-_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2400, 25_000
+_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2400, 18_000
 _MOST_MOSAICS_PER_IMAGE = 4
+_NEIGHBOURS = 0.5
 _ZOOM_RANGES, _IMAGES_TO_KNOW_SIZES = (1.15, 1.5), 50
 _WINDOWS_PER_OBJECT, _WINDOWS = 4, (64, 1024)
 
@@ -63,7 +64,7 @@ def zoom_range_for(sizes: BoxSizes, image_count: int) -> float:
 def default_epochs(mosaics_per_epoch: float) -> int:
     """
     >>> [default_epochs(count) for count in (5, 400, 2500)]
-    [480, 16, 13]
+    [480, 16, 11]
     """
     mosaics = max(_EPOCHS * mosaics_per_epoch, _FEWEST_MOSAICS)
     return math.ceil(min(mosaics, math.sqrt(mosaics * _MANY_MOSAICS)) / mosaics_per_epoch)
@@ -78,7 +79,8 @@ def learned_config(
     """`side` and `epochs` overrule what the boxes suggest."""
     sizes = measure_boxes(examples)
     framing = framing_for(sizes) if side is None else Framing(side)
-    crowded = np.quantile([len(example.annotated.labels) for example in examples], 0.99)
+    counts = [len(example.annotated.labels) for example in examples]
+    crowded, is_sparse = np.quantile(counts, 0.99), np.mean(counts) < 2 and not framing.tile_zoom
     pixels = float(framing.side**2)
     if framing.tile_zoom:
         pixels = max(pixels, float(np.median(sizes.images.prod(axis=1))) * framing.tile_zoom**2)
@@ -99,6 +101,7 @@ def learned_config(
         refinements=2,
         framing=framing,
         epochs=epochs,
+        neighbours=_NEIGHBOURS if is_sparse else 0.0,
         zoom_range=zoom_range_for(sizes, len(examples)),
         mosaics_per_image=per_image,
         # Small batches learn more from few mosaics, and large ones spend less on updates.

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from flax import nnx
 
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.assignment import Targets, proposer_loss
@@ -36,25 +39,39 @@ _JITTERED_WINDOWS, _PROPOSED_WINDOWS = 16, 48
 
 
 class FirstStage(NamedTuple):
-    """The proposer's and the refiner's weights, and the network's if it is trained."""
+    """The proposer's and the refiner's weights, and arrays that replace the network's."""
 
     head: Weights
-    network: list[AnyArray]
+    network: list[AnyArray | None]
 
 
 class SecondStage(NamedTuple):
-    """The SVMs see the pooled features less their running mean."""
+    """The SVMs are `start`, and a `change` that sees the features less their running mean."""
 
-    svms: Linear
+    start: Linear
+    change: Linear
     mean: Float[AnyArray, "D"]
 
+    @classmethod
+    def of(cls, start: Linear) -> SecondStage:
+        change = jax.tree.map(np.zeros_like, start)
+        return cls(start, change, np.zeros(len(start.kernel), np.float32))
+
     def folded(self) -> Linear:
-        shift = jnp.matmul(self.mean, self.svms.kernel, precision="highest")
-        return Linear(self.svms.kernel, self.svms.bias - shift)
+        kernel, bias, _ = jax.tree.map(jnp.add, self.start, self.change)
+        return Linear(kernel, bias - jnp.matmul(self.mean, self.change.kernel, precision="highest"))
 
 
-def with_arrays(network: Network, arrays: list[AnyArray]) -> Network:
-    return jax.tree.unflatten(jax.tree.structure(network), arrays) if arrays else network
+def parameters(network: Network) -> list[AnyArray | None]:
+    """Its arrays, with None for those that are not to be trained, such as a mean image."""
+    variables = jax.tree.leaves(network, is_leaf=lambda node: isinstance(node, nnx.Variable))
+    return [each[...] if isinstance(each, nnx.Param) else None for each in variables]
+
+
+def with_arrays(network: Network, arrays: Sequence[AnyArray | None]) -> Network:
+    own, structure = jax.tree.flatten(network)
+    pairs = zip_longest(own, arrays)
+    return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
 
 
 def first_stage_loss(
@@ -85,8 +102,9 @@ def second_stage_loss(
         # On images that it has seen, the proposer alone would make too few loose boxes.
         jittered, _ = jittered_objects(targets, _JITTERED_WINDOWS, size, key)
         boxes = jnp.concatenate([propose(cells, size, _PROPOSED_WINDOWS).boxes, jittered])
-        centred = pool_boxes(network, config.windows, wide, boxes) - trained.mean[None]
-        margins = trained.svms(jax.lax.stop_gradient(centred))
+        features = pool_boxes(network, config.windows, wide, boxes)
+        centred, start = features - trained.mean[None], jax.lax.stop_gradient(trained.start)
+        margins = start(features) + trained.change(jax.lax.stop_gradient(centred))
         return jnp.stack([hinge_loss(margins, boxes, targets, config.svm), (centred**2).sum() / 2])
 
     maps = narrow_maps(network, batch.inputs)
@@ -141,6 +159,10 @@ def first_stage_optimiser(config: LearnedConfig, steps: int) -> optax.GradientTr
 
 
 def second_stage_optimiser(steps: int) -> optax.GradientTransformation:
-    kinds: Tree = ("svms", "mean")
-    optimisers = {"svms": _adam(_SVM_RATE, steps), "mean": optax.sgd(lambda step: 1 / (step + 1))}
+    optimisers = {
+        "start": optax.set_to_zero(),
+        "change": _adam(_SVM_RATE, steps),
+        "mean": optax.sgd(lambda step: 1 / (step + 1)),
+    }
+    kinds: Tree = SecondStage._fields
     return optax.partition(optimisers, SecondStage(*kinds))

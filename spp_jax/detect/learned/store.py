@@ -93,7 +93,9 @@ class MosaicStore:
     def cache(self) -> ArrayCache:
         config = self.config
         source = "pixels" if config.train_backbone else network_digest(self.network)
-        return ArrayCache.of("mosaics", source, config.framing, config.zoom_range, config.mirror)
+        return ArrayCache.of(
+            "mosaics", source, config.framing, config.zoom_range, config.neighbours, config.mirror
+        )
 
     @cached_property
     def _encoder(self) -> Callable[[np.ndarray], Arrays]:
