@@ -127,6 +127,7 @@ def fit_detector(
     from spp_jax.detect.fitting import require_start
     from spp_jax.detect.learned.fitting import cache_shard
     from spp_jax.detect.learned.preset import learned_config
+    from spp_jax.detect.learned.start import shaped_like
     from spp_jax.loading import load_model, load_network
     from spp_jax.models.bundle import require_free
 
@@ -165,6 +166,8 @@ def fit_detector(
     if preset == "learned":
         settings = learned_config(network, examples, side=side, epochs=epochs)
         settings = replace(settings, mirror=not no_mirror, train_backbone=train_backbone, seed=seed)
+        if start:
+            settings = shaped_like(settings, start.config)
         log.info("%d images, %s, for %d epochs", len(examples), settings.framing, settings.epochs)
         if shard:
             cache_shard(network, examples, settings, shard)

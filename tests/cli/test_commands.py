@@ -121,6 +121,21 @@ def test_from_labelled_scenes_to_drawn_boxes(spp, tmp_path, backbone):
     )
 
 
+def test_the_default_detector_goes_on_from_another_in_shards(spp, tmp_path, cache):
+    data, model = scene_folder(tmp_path / "data"), tmp_path / "model"
+    start = ("--start-from", FIXTURES.with_name("format2") / "learned", "--side", 128)
+    fit = ("fit-detector", "--data", data, "--out", model, *start, "--epochs", 4)
+    assert [spp(*fit, "--shard", index, 2)[0] for index in range(2)] == [0, 0]
+    mosaics = sorted(cache.glob("mosaics/*/*/*"))
+    assert spp(*fit)[0] == 0
+    assert sorted(cache.glob("mosaics/*/*/*")) == mosaics != []
+    assert (model / "training-curve.png").exists()
+    together = ("evaluate", model, "--also", start[1], "--data", data, "--metric", "coco", "--json")
+    alone = (*together[:2], *together[4:])
+    # Eight steps from new weights would find nothing.
+    assert min(lines(spp(*command)[1])[0]["AP50"] for command in (alone, together)) > 0.9
+
+
 def test_inspect_lists_repairs_and_prints_names_as_text(spp, tmp_path):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
     objects = voc_object("[bold]cat\x9b"), voc_object("[bold]cat\x9b", (5, 5, 5, 5))

@@ -16,6 +16,7 @@ from spp_jax.detect.learned import edges
 from spp_jax.detect.learned.assignment import Targets, assign, proposer_loss
 from spp_jax.detect.learned.calibration import best_f1, calibrate
 from spp_jax.detect.learned.mosaics import mosaic
+from spp_jax.detect.learned.neighbours import with_neighbour
 from spp_jax.detect.learned.preset import framing_for
 from spp_jax.detect.learned.survey import Surveyed, set_aside
 from spp_jax.detect.learned.tiles import answers_for, tiles_of
@@ -50,6 +51,18 @@ def test_a_mosaic_s_boxes_are_where_its_objects_are(framing):
         assert not is_red[~covered(1.5)].any()
         counted += (~found.difficult).sum()
     assert counted >= 10
+
+
+def test_a_neighbour_is_pasted_beside_an_object_and_labelled():
+    red, blue = Image.new("RGB", (60, 60), "red"), np.zeros((128, 128, 3), np.uint8)
+    blue[30:90, 10:50, 2] = 255
+    first, donors = objects_of([[10, 30, 50, 90]]), objects_of([[10, 10, 50, 50]], [1])
+    for seed in range(10):
+        made, found = with_neighbour(blue, first, red, donors, np.random.default_rng(seed))
+        x0, y0, x1, y1 = found.boxes[1].astype(int)
+        assert (found.labels.tolist(), 35 <= x0 <= 50) == ([0, 1], True)
+        assert made[y0:y1, x0:x1, 0].mean() > 200
+        assert not made[:, : x0 - 7, 0].any()
 
 
 @pytest.mark.parametrize("size", [(3000, 4000), (700, 90), (641, 640)])

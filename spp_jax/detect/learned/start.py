@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,12 @@ def new_parts(
     kernel = np.zeros((feature_count(network, config.windows), class_count), np.float32)
     svms = Linear(kernel, np.full(class_count, -1, np.float32))
     return Parts(head | initial_edge_weights(levels[0], random), svms, usual_calibration())
+
+
+def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:
+    """With the layers of `other`, so that its weights fit."""
+    windows = replace(config.windows, pooling=other.windows.pooling)
+    return replace(config, windows=windows, widths=other.widths, depths=other.depths)
 
 
 def warm_parts(new: Parts, classes: Sequence[str], old: Parts, old_classes: Sequence[str]) -> Parts:
