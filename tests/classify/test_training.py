@@ -108,6 +108,15 @@ def test_a_signal_does_not_wait_for_a_slow_start(config, monkeypatch):
     assert raised.value.signal_number == signal.SIGTERM
 
 
+def test_a_signal_in_a_quick_part_of_the_start_does_not_wait_for_a_slow_one(monkeypatch):
+    monkeypatch.setattr(interruption, "STARTING_GRACE_SECONDS", 1)
+    with interruption.deferred_signals() as stop:
+        with stop.starting():
+            signal.raise_signal(signal.SIGTERM)
+        with pytest.raises(KeyboardInterrupt, match="while starting"), stop.starting():
+            threading.Event().wait(10)
+
+
 def test_another_tool_s_files_in_the_run_folder_survive(tmp_path):
     folder = RunFolder(tmp_path / "run")
     shutil.copytree(FIXTURES / "run", folder.root)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -30,6 +31,7 @@ class StopRequest:
     def __init__(self) -> None:
         self.number = 0
         self._is_starting = False
+        self._deadline = 0.0
         self._reminder: threading.Timer | None = None
 
     def note(self, number: int, _: FrameType | None) -> None:
@@ -39,15 +41,24 @@ class StopRequest:
         if number == self.number == signal.SIGINT:
             raise KeyboardInterrupt
         self.number = number
+        self._deadline = self._deadline or time.monotonic() + STARTING_GRACE_SECONDS
         if self._is_starting:
-            self._reminder = threading.Timer(STARTING_GRACE_SECONDS, os.kill, (os.getpid(), number))
-            self._reminder.start()
+            self._repeat_at_deadline()
+
+    def _repeat_at_deadline(self) -> None:
+        if self._reminder:
+            self._reminder.cancel()
+        seconds = max(0.0, self._deadline - time.monotonic())
+        self._reminder = threading.Timer(seconds, os.kill, (os.getpid(), self.number))
+        self._reminder.start()
 
     @contextmanager
     def starting(self) -> Iterator[None]:
         """Work that can be slow and has nothing to save yet. A signal does not wait long for it."""
         self._is_starting = True
         try:
+            if self.number:  # It came in an earlier part of the start.
+                self._repeat_at_deadline()
             yield
         finally:
             self._is_starting = False
