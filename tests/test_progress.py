@@ -1,3 +1,5 @@
+import json
+import shutil
 import signal
 from types import SimpleNamespace
 from xml.etree import ElementTree
@@ -5,12 +7,14 @@ from xml.etree import ElementTree
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 from spp_jax import progress, viz
 from spp_jax.cli.runner import run
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.progress import one_line, printable
 from spp_jax.viz.figures import save_figure
+from tests.samples import FIXTURES
 
 
 @pytest.mark.parametrize("name", ["三毛\u3000猫", "پیش\u200cبینی", "👩\u200d🔬", "a\xa0b"])
@@ -21,6 +25,17 @@ def test_spaces_and_joiners_belong_in_names(name):
 @pytest.mark.parametrize("character", "\n\r\x0b\x1b\x85\u2028\u202e\udcff", ids=ascii)
 def test_a_name_cannot_break_its_line_or_steer_the_terminal(character):
     assert one_line(f"a{character}b") == ascii(f"a{character}b")[1:-1]
+
+
+def test_a_class_name_cannot_forge_a_prediction(spp, tmp_path):
+    model = shutil.copytree(FIXTURES / "network", tmp_path / "model")
+    description = json.loads((model / "model.json").read_text())
+    description["network"]["classes"][0] = "cat\n  99.0%  dog"
+    (model / "model.json").write_text(json.dumps(description))
+    Image.new("RGB", (60, 48)).save(tmp_path / "a.png")
+    lines = spp("classify", model, tmp_path / "a.png")[1].splitlines()
+    assert len(lines) == 1 + len(description["network"]["classes"])
+    assert any(line.endswith(r"cat\n  99.0%  dog") for line in lines)
 
 
 def test_any_name_can_be_drawn(tmp_path):
