@@ -28,7 +28,7 @@ _WANTED, _LEAST = 32, 14
 _TYPICAL, _USUAL_SIDE = 160, 448
 _SMALL_QUANTILE = 0.15
 # Mosaics that the proposer sees by default. Few images need many epochs, and many need few.
-_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2400, 18_000
+_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2000, 18_000
 _MOST_MOSAICS_PER_IMAGE = 4
 _NEIGHBOURS = 0.5
 _ZOOM_RANGES, _IMAGES_TO_KNOW_SIZES = (1.15, 1.5), 50
@@ -61,12 +61,13 @@ def zoom_range_for(sizes: BoxSizes, image_count: int) -> float:
     return round(float(np.clip(np.exp(spread), *_ZOOM_RANGES)), 2)
 
 
-def default_epochs(mosaics_per_epoch: float) -> int:
+def default_epochs(mosaics_per_epoch: float, side: int) -> int:
+    """Smaller mosaics cost less, so a small dataset gets more of them.
+
+    >>> [default_epochs(count, 448) for count in (5, 400, 2500)], default_epochs(160, 320)
+    ([400, 16, 11], 25)
     """
-    >>> [default_epochs(count) for count in (5, 400, 2500)]
-    [480, 16, 11]
-    """
-    mosaics = max(_EPOCHS * mosaics_per_epoch, _FEWEST_MOSAICS)
+    mosaics = max(_EPOCHS * mosaics_per_epoch, _FEWEST_MOSAICS * (_USUAL_SIDE / side) ** 2)
     return math.ceil(min(mosaics, math.sqrt(mosaics * _MANY_MOSAICS)) / mosaics_per_epoch)
 
 
@@ -87,7 +88,7 @@ def learned_config(
     # Objects cluster, so a tile holds more than its share.
     crowded *= min(1, 4 * framing.side**2 / pixels)
     per_image = round(min(pixels / mosaic_side(framing) ** 2, _MOST_MOSAICS_PER_IMAGE), 2)
-    epochs = epochs or default_epochs(per_image * len(examples))
+    epochs = epochs or default_epochs(per_image * len(examples), max(mosaic_side(framing), _SIDES[0]))
     narrow = network.backbone.narrow_specs()
     layers = [name for name in network.fine_and_last_maps if name in narrow]
     return LearnedConfig(
