@@ -34,6 +34,15 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_anchors_name_headings():
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([^):#]*)#([^)]+)\)", page.read_text("utf-8")):
+            text = (page.parent / (file or page.name)).read_text("utf-8").lower()
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+            assert anchor in anchors, f"{page.name}: {file}#{anchor}"
+
+
 def test_the_reference_has_every_exported_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = {
