@@ -47,8 +47,9 @@ def _zoom(
     size: Sequence[int], config: LearnedConfig, random: np.random.Generator
 ) -> Float[Host, "2"]:
     framing = config.framing
-    is_whole = not framing.tile_zoom or (framing.whole and random.random() < _SHARE_WHOLE)
-    usual = framing.side / math.sqrt(size[0] * size[1]) if is_whole else framing.tile_zoom
+    usual = framing.side / math.sqrt(size[0] * size[1])
+    if framing.tile_zoom and not (framing.whole and random.random() < _SHARE_WHOLE):
+        usual = framing.tile_zoom
     powers = random.uniform(*_ZOOMS) + random.uniform(*_STRETCHES) * np.array([1, -1])
     return config.zoom_range**powers * usual
 
@@ -122,4 +123,4 @@ def mosaic(
     if not config.neighbours or random.random() >= config.neighbours:
         return _filled(sources, config, 1, random)
     pixels, objects = _filled(sources, config, _ROOM_FOR_NEIGHBOURS, random)
-    return with_neighbour(pixels, objects, *sources[random.integers(len(sources))], random)
+    return with_neighbour(pixels, objects, *sources[int(random.integers(len(sources)))], random)

@@ -88,7 +88,9 @@ def learned_config(
     # Objects cluster, so a tile holds more than its share.
     crowded *= min(1, 4 * framing.side**2 / pixels)
     per_image = round(min(pixels / mosaic_side(framing) ** 2, _MOST_MOSAICS_PER_IMAGE), 2)
-    epochs = epochs or default_epochs(per_image * len(examples), max(mosaic_side(framing), _SIDES[0]))
+    epochs = epochs or default_epochs(
+        per_image * len(examples), max(mosaic_side(framing), _SIDES[0])
+    )
     narrow = network.backbone.narrow_specs()
     layers = [name for name in network.fine_and_last_maps if name in narrow]
     return LearnedConfig(
