@@ -22,6 +22,9 @@ from spp_jax.errors import InputError, require_positive
 from spp_jax.progress import log, one_line, track
 from spp_jax.settings import changed
 
+# The least probability at which lowering the threshold is advised.
+_WORTH_A_TRY = 0.02
+
 
 def _files(images: Sequence[Path]) -> list[Path]:
     if not images:
@@ -103,10 +106,9 @@ def _text(file: Path, found: Detections, closest: Detections, classes: Sequence[
     title = one_line(file) + ("" if len(found) else ": nothing found")
     if len(closest):
         (line,), score = _detection_lines(closest, classes), closest.scores[0]
-        lower = np.floor(10 * score - 0.1) / 10
-        title += (
-            f"\n  Closest, with a score of {score:.2f} (try --threshold={lower}): {line.strip()}"
-        )
+        is_hopeless = closest.probabilities is not None and closest.probabilities[0] < _WORTH_A_TRY
+        advice = "" if is_hopeless else f" (try --threshold={np.floor(10 * score - 0.1) / 10})"
+        title += f"\n  Closest, with a score of {score:.2f}{advice}: {line.strip()}"
     return "\n".join([title, *(f"  {line}" for line in _detection_lines(found, classes))])
 
 
@@ -132,7 +134,8 @@ def detect(
       model: A model from spp fit-detector.
       images: Files or folders.
       draw: A folder for copies of the images with their boxes drawn.
-      threshold: The least score to report. 0 balances misses and false alarms; -1 finds more.
+      threshold: The least score to report, which is not a probability. 0 balances misses and
+        false alarms, -1 finds more, and 2 keeps the surest.
       also: More detectors, combined with the first by NMS.
       proposals: By default the detector's own windows, or the method that it was trained with.
       proposal_files: Take the proposals from these .npz or R-CNN .mat files.

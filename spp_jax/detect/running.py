@@ -30,7 +30,7 @@ from spp_jax.progress import log, track
 
 _MOST_AT_ONCE = 4
 # Several windows fall on each object, so a detector runs out before it reports as many.
-_CROWDED_SHARE = 0.6
+_CROWDED_SHARE = 0.5
 
 
 def detect_each(
@@ -86,9 +86,18 @@ def reached_limit(detectors: Sequence[Detector], found: Detections) -> str | Non
         return f"only the best {MOST_PER_CLASS} boxes of a class are reported" if is_full else None
     if len(found) >= MOST_DETECTIONS:
         return f"only the best {MOST_DETECTIONS} boxes are reported"
-    count = first.config.windows_kept
-    if not first.config.framing.tile_zoom and (found.scores > 0).sum() >= _CROWDED_SHARE * count:
-        return f"far more crowded than the training images; only {count} windows are examined"
+    count, framing, boxes = (
+        first.config.windows_kept,
+        first.config.framing,
+        found.boxes[found.scores > 0],
+    )
+    reach = framing.side / framing.tile_zoom / 2 if framing.tile_zoom else np.inf
+    centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+    in_one_input = ((np.abs(centres - centre) <= reach).all(axis=1).sum() for centre in centres)
+    if max(in_one_input, default=0) >= _CROWDED_SHARE * count:
+        return (
+            f"far more crowded than the training images; only {count} windows are examined at once"
+        )
     return None
 
 

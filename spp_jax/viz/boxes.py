@@ -21,20 +21,29 @@ _COLOURS = ("#ffd92f", "#4dd2ff", "#7cfc66", "#ff8a8a", "#e3a6ff", "#ffb347", "#
 _LONGEST_JPEG_SIDE = 65_500
 # Boxes of different classes that overlap this much are one object.
 _SAME_OBJECT_IOU = 0.7
+# Shares of a box that a caption may cover: at no cost, and at most.
+_SLIVER, _MOST_HIDDEN = 0.1, 0.35
 
 
 def _free_place(
-    box: Float[Host, "4"], sides: tuple[float, float], image: Image.Image, taken: Float[Host, "N 4"]
+    box: Float[Host, "4"],
+    sides: tuple[float, float],
+    image: Image.Image,
+    taken: Float[Host, "N 4"],
+    others: Float[Host, "M 4"],
 ) -> Float[Host, "4"] | None:
-    """Where a caption touches its box and covers no other caption."""
+    """Where a caption touches its box and covers no other caption, and little of any box."""
     (x0, y0, x1, y1), (width, height) = box, sides
     corners = np.array(
         [(x, y) for y in (y0 - height, y0, y1, y1 - height) for x in (x0, x1 - width)]
     )
     corners = np.maximum(np.minimum(corners, np.subtract(image.size, sides)), 0)
     places = np.concatenate([corners, corners + sides], axis=1)
-    is_free = ~box_intersection(places, taken).any(axis=1)
-    return places[is_free.argmax()] if is_free.any() else None
+    hidden = (box_intersection(places, others) / (box_area(others) + 1)).max(axis=1, initial=0)
+    hidden[box_intersection(places, taken).any(axis=1)] = np.inf
+    # Slivers do not count, so that a caption usually keeps its place above the box.
+    best = np.maximum(hidden, _SLIVER).argmin()
+    return places[best] if hidden[best] <= _MOST_HIDDEN else None
 
 
 def draw_boxes(
@@ -57,7 +66,7 @@ def draw_boxes(
         canvas.rectangle(box, outline=colour, width=round(2 * unit))
     for box, colour, caption in zip(boxes, colours, captions, strict=True):
         text = " " + printable(caption).replace("\n", " ") + " "
-        place = _free_place(box, (canvas.textlength(text, font), 14 * unit), image, taken)
+        place = _free_place(box, (canvas.textlength(text, font), 14 * unit), image, taken, boxes)
         if place is not None:
             canvas.rectangle(place.tolist(), colour)
             canvas.text((place[0], place[1]), text, "black", font)

@@ -17,7 +17,7 @@ from spp_jax.detect.learned.stages import FirstStage, first_stage_loss, paramete
 from spp_jax.detect.learned.start import new_parts, warm_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
 from spp_jax.detect.learned.survey import survey
-from spp_jax.detect.running import detect_each
+from spp_jax.detect.running import detect_each, reached_limit
 from spp_jax.models.weights import weights_digest
 from tests.fixtures.make import learned_config
 from tests.samples import FIXTURES, scene, tiny_network
@@ -78,6 +78,14 @@ def test_tiles_find_each_object_once(detector):
     tiled = replace(detector, config=replace(detector.config, framing=framing))
     objects = replace(TESTING[0].objects, boxes=np.concatenate(boxes), labels=np.tile([0, 1], 4))
     assert_finds_exactly(tiled.detect(pixels), objects)
+
+
+def test_a_crowded_tile_is_pointed_out(detector):
+    tiled = replace(detector, config=replace(detector.config, framing=detect.Framing(128, 1.0, 60)))
+    boxes = [np.arange(12)[:, None] * step + np.array([0, 0, 4, 4]) for step in (5, 100)]
+    packed, spread = (detect.Detections.of(each, np.ones(12), np.zeros(12)) for each in boxes)
+    assert "crowded" in reached_limit([tiled], packed)
+    assert reached_limit([tiled], spread) is None
 
 
 def test_given_proposals_replace_its_own(detector):

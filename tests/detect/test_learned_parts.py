@@ -165,3 +165,7 @@ def test_a_rare_class_is_never_held_out():
         starting, held = set_aside(images, Framing(), seed)
         assert (len(starting), [each.classes for each in held]) == (34, 6 * [{0}])
     assert not set_aside(images[:2], Framing(), 0)[1]
+    empty = Surveyed(Example("", "", objects=objects_of([])), (64, 64), "")
+    for seed in range(10):
+        (held,) = set_aside([*images[:4], empty, empty], Framing(), seed)[1]
+        assert held.classes

@@ -26,7 +26,13 @@ def test_one_object_gets_one_label_and_captions_do_not_cover_each_other():
     beside = Detections.join([best, Detections.of([[104, 82, 140, 190]], [1], [0])])
     alone, crowded = (np.asarray(viz.draw_detections(image, x, "ab")) for x in (best, beside))
     assert (alone[66:80] == crowded[66:80])[:, 100:].all()
-    assert crowded[90, 106:138].any(axis=1).mean() > 0.5
+    assert crowded[198, 106:138].any(axis=1).mean() > 0.5
+
+
+def test_a_caption_does_not_hide_a_small_object():
+    found = Detections.of([[100, 80, 200, 150], [105, 66, 117, 78]], [2, 1], [0, 0])
+    drawn = np.asarray(viz.draw_detections(np.zeros((200, 300, 3), np.uint8), found, ["cat"]))
+    assert not drawn[69:76, 108:115].any()
 
 
 def test_class_names_are_not_read_as_maths(tmp_path):

@@ -88,6 +88,8 @@ class Descent:
         until: int,
     ) -> State:
         """Go on to step `until`. `batches(step)` gives a loader for each part of a step's batch."""
+        if state.step >= until:
+            return state
         key = f"{self.title}-{until}"
         if saved := self.cache.get(key):
             state = with_weights(state, saved)

@@ -35,9 +35,10 @@ def new_parts(
 
 
 def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:
-    """With the layers of `other`, so that its weights fit."""
+    """With the layers of `other`, so that its weights fit, and no mirror images if it had none."""
+    mirror = config.mirror and other.mirror
     windows = replace(config.windows, pooling=other.windows.pooling)
-    return replace(config, windows=windows, widths=other.widths, depths=other.depths)
+    return replace(config, windows=windows, widths=other.widths, depths=other.depths, mirror=mirror)
 
 
 def warm_parts(new: Parts, classes: Sequence[str], old: Parts, old_classes: Sequence[str]) -> Parts:

@@ -70,7 +70,8 @@ def set_aside(
     for index in sorted(order, key=lambda i: -usual[shapes[i]]):
         if len(held) == wanted or inputs >= _MOST_HELD_OUT_INPUTS:
             break
-        if all(spare[label] > 0 for label in images[index].classes):
+        is_useful = held or images[index].classes  # Backgrounds alone calibrate nothing.
+        if is_useful and all(spare[label] > 0 for label in images[index].classes):
             spare |= {label: spare[label] - 1 for label in images[index].classes}
             held.add(index)
             inputs += len(tiles_of(images[index].size, framing))
