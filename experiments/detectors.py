@@ -2,7 +2,7 @@
 
     python -m experiments.detectors data/aquarium data/bccd data/raccoon data/voc2007
 
-That takes about 40 minutes on two cores. Nothing else should run meanwhile.
+That takes about 45 minutes on two cores. Nothing else should run meanwhile.
 """
 
 from __future__ import annotations

@@ -103,7 +103,7 @@ def fit_detector(
         from OpenCV, and the flags from --scales to --compress are theirs.
       epochs: More take longer and are more accurate. By default 16, and more for few images.
       start_from: A learned detector to go on from, with its backbone. The classes may differ.
-      train_backbone: Train the backbone too: more accurate, and several times as slow.
+      train_backbone: Train the backbone too, which is several times as slow.
       side: Resize whole images to the area of this square. By default it comes from the boxes,
         and very small ones get tiles.
       no_mirror: Never train on mirror images, as with letters or left and right arrows.
