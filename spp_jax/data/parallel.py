@@ -18,6 +18,11 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def heavy_job_count() -> int:
+    """How many jobs to run at once if each holds whole images, maps or features in memory."""
+    return min(core_count(), 4)
+
+
 def shard_of(items: Sequence[Item], shard: tuple[int, int]) -> Sequence[Item]:
     """The share of process `index` out of `count`."""
     index, count = shard

@@ -19,7 +19,7 @@ from spp_jax.data.images.decoding import (
     attempt,
     decode_once,
 )
-from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.parallel import core_count, heavy_job_count, parallel_map
 from spp_jax.detect.detector import MOST_PER_CLASS, Detector, above, detect_together
 from spp_jax.detect.learned.detector import MOST_DETECTIONS, LearnedDetector, inputs_per_batch
 from spp_jax.detect.proposals.proposer import Proposer
@@ -28,7 +28,6 @@ from spp_jax.detect.svm import NEVER
 from spp_jax.errors import InputError
 from spp_jax.progress import log, track
 
-_MOST_AT_ONCE = 4
 # Several windows fall on each object, so a detector runs out before it reports as many.
 _CROWDED_SHARE = 0.5
 
@@ -75,7 +74,7 @@ def detect_each(
 
     remaining, size = iter(images), inputs_per_batch() if learned else 1
     batches = iter(lambda: list(islice(remaining, size)), [])
-    return chain.from_iterable(parallel_map(detect, batches, min(core_count(), _MOST_AT_ONCE)))
+    return chain.from_iterable(parallel_map(detect, batches, heavy_job_count()))
 
 
 def reached_limit(detectors: Sequence[Detector], found: Detections) -> str | None:
@@ -107,7 +106,7 @@ def sharing_cores(image_count: int) -> AbstractContextManager[object]:
     Otherwise its idle threads spin on the cores that the other images need. The limit holds for
     the whole process, so `spp detect` sets it and the library does not.
     """
-    together = max(1, min(image_count, core_count(), _MOST_AT_ONCE))
+    together = max(1, min(image_count, heavy_job_count()))
     return threadpool_limits(core_count() // together if together > 1 else None, "blas")
 
 

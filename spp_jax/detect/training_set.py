@@ -20,8 +20,9 @@ from spp_jax.data.images.decoding import (
     report_skipped,
 )
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.parallel import heavy_job_count, parallel_map
 from spp_jax.data.streaming.cache import require_room
+from spp_jax.detect.box_sizes import NOTHING_TO_LEARN
 from spp_jax.detect.config import Method, WindowConfig
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.rcnn import extractor_for
@@ -38,8 +39,6 @@ Result = TypeVar("Result")
 LOW_RECALL = 0.9
 # Proposals are searched for in a reduced image, where an object of this share of the side is lost.
 SMALL_SIDE = 0.06
-# Each image in flight holds the features of all its windows.
-_MOST_THREADS = 4
 _USUAL_ASPECT = 4 / 3
 
 
@@ -110,7 +109,7 @@ class TrainingSet:
         function: Callable[[WindowFeatures], Result],
     ) -> Iterator[Result]:
         """`function` of the features of each `(image, indices of its boxes)`, in order."""
-        threads = min(core_count(), _MOST_THREADS)
+        threads = heavy_job_count()
         return parallel_map(
             lambda selection: function(self.features(*selection)), selections, threads, threads
         )
@@ -252,7 +251,7 @@ def _remedy(missed_sides: Float[Host, "N"], method: Method | None) -> str:
 def report_recall(data: TrainingSet, method: Method | None = None) -> None:
     """Log the share of objects that proposals cover. `method` is the one that made them."""
     if all(each.positives_only or each.objects.difficult.all() for each in data.images):
-        raise InputError("no readable training image has a box to learn from; see spp inspect")
+        raise InputError(NOTHING_TO_LEARN)
     overlaps, sides = data.coverage()
     recall = float(np.mean(overlaps >= 0.5))
     log.info("The proposals cover %.1f%% of the training objects at IoU 0.5", 100 * recall)

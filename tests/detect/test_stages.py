@@ -315,6 +315,7 @@ def test_images_that_run_together_share_the_blas_threads(monkeypatch, images, th
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
     monkeypatch.setattr("spp_jax.detect.running.core_count", lambda: 8)
+    monkeypatch.setattr("spp_jax.data.parallel.core_count", lambda: 8)
     with threadpool_limits(3, "blas"):
         with sharing_cores(images):
             assert blas_threads() == {threads}

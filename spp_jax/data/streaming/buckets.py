@@ -13,7 +13,7 @@ import numpy as np
 
 from spp_jax.data.images.decoding import UnreadableImageError, attempt
 from spp_jax.data.images.resizing import Size
-from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.parallel import heavy_job_count, parallel_map
 from spp_jax.shapes import Host, UInt8
 
 _STEP = 16
@@ -97,7 +97,7 @@ def run_in_buckets(
         return [(job.tag, jax.tree.map(itemgetter(i), outputs)) for i, job in enumerate(batch)]
 
     # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
-    for results in parallel_map(run, _batches(jobs, max(total, 1)), min(core_count(), 4)):
+    for results in parallel_map(run, _batches(jobs, max(total, 1)), heavy_job_count()):
         yield from results
 
 

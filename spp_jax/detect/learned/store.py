@@ -13,7 +13,7 @@ import numpy as np
 
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import open_image
-from spp_jax.data.parallel import core_count, parallel_map
+from spp_jax.data.parallel import heavy_job_count, parallel_map
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
 from spp_jax.data.streaming.cache import ArrayCache, Arrays, require_room
 from spp_jax.detect.learned.assignment import Targets
@@ -29,8 +29,6 @@ from spp_jax.shapes import AnyArray, Array, Float, UInt8
 
 # Images that are decoded together and share their mosaics.
 _GROUP = 4
-# Each holds a group of decoded images.
-_MOST_THREADS = 4
 
 
 class Batch(NamedTuple):
@@ -133,7 +131,7 @@ class MosaicStore:
 
         total = sum(group.count for group in groups)
         require_room(total * self.bytes_each, f"{total} mosaics")
-        most, counts = 0, parallel_map(most_objects, groups, min(core_count(), _MOST_THREADS))
+        most, counts = 0, parallel_map(most_objects, groups, heavy_job_count())
         with progress_bar("mosaics", total, "mosaics") as advance:
             for group, count in zip(groups, counts, strict=True):
                 most = max(most, count)
