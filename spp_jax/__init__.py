@@ -53,7 +53,9 @@ __all__ = [
 
 
 def load(name_or_path: str | os.PathLike[str], *, backbone: Any = None) -> Any:
-    """Open a saved network, classifier or detector, or the pretrained "efficientnet-lite0".
+    """Open a saved network, classifier or detector, or a pretrained one by name.
+
+    The names are "efficientnet-lite0", "efficientnet-lite2" and the detector "sppnet-voc".
 
     A model built on a `Backbone` class of your own needs an instance of it as `backbone`; the
     saved weights are put into a copy of that instance.

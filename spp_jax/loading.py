@@ -11,9 +11,11 @@ from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
 from spp_jax.models.efficientnet import VARIANTS
+from spp_jax.models.names import SPPNET_VOC
 from spp_jax.models.network import Network
 from spp_jax.models.pretrained import load_pretrained
 from spp_jax.models.restoring import restore_network
+from spp_jax.models.shipped import read_shipped, shipped_file
 
 
 def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
@@ -40,9 +42,12 @@ def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
 def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Any:
     if isinstance(name_or_path, str) and name_or_path in VARIANTS:
         return load_pretrained(name_or_path)
+    if isinstance(name_or_path, str) and name_or_path == SPPNET_VOC:
+        return _restore(read_shipped(shipped_file(SPPNET_VOC)), None)
     path = Path(name_or_path).expanduser()
     if not surviving_folder(path.resolve()).exists():
-        raise InputError(f"{path}: no such model (the pretrained ones are {', '.join(VARIANTS)})")
+        pretrained = ", ".join([*VARIANTS, SPPNET_VOC])
+        raise InputError(f"{path}: no such model (the pretrained ones are {pretrained})")
     if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
         path /= "model"  # The folder of a training run.
     bundle = read_bundle(path)

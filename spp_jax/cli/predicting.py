@@ -131,7 +131,7 @@ def detect(
     """Find objects in images. Boxes are x0 y0 x1 y1, in pixels of the upright image.
 
     Args:
-      model: A model from spp fit-detector.
+      model: sppnet-voc, which finds PASCAL VOC's 20 classes, or a model from spp fit-detector.
       images: Files or folders.
       draw: A folder for copies of the images with their boxes drawn.
       threshold: The least score to report, which is not a probability. 0 balances misses and

@@ -59,7 +59,7 @@ def evaluate(
     """Score a network, a classifier or a detector. An unreadable image counts against it.
 
     Args:
-      model: efficientnet-lite0, or any saved model.
+      model: efficientnet-lite0, sppnet-voc, or any saved model.
       data: A folder, an annotation file, tfds:NAME, or demo.
       split: By default test, else val, else everything. val is what spp train held out.
       views: For a network, as in spp classify.

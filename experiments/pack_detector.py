@@ -1,0 +1,35 @@
+"""Pack a learned detector on EfficientNet-Lite into the one file that the package ships.
+
+python -m experiments.pack_detector --model runs/voc --out spp_jax/models/sppnet-voc.npz
+"""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+from spp_jax.cli.runner import run, say
+from spp_jax.data.streaming.cache_limit import size_text
+from spp_jax.errors import InputError
+from spp_jax.models.bundle import read_bundle
+from spp_jax.models.efficientnet import VARIANTS
+from spp_jax.models.shipped import write_shipped
+
+
+def main(model: Path, out: Path) -> None:
+    """Store what a detector adds to its pretrained backbone, in half precision.
+
+    Args:
+      model: A folder from spp fit-detector.
+      out: The file to write.
+    """
+    bundle = read_bundle(model)
+    facts = bundle.description
+    if not facts.get("learned") or facts["network"]["backbone"]["architecture"] not in VARIANTS:
+        raise InputError(f"{model} must be a learned detector on {' or '.join(VARIANTS)}")
+    write_shipped(out, bundle)
+    say(f"{out} takes {size_text(out.stat().st_size)}")
+
+
+if __name__ == "__main__":
+    sys.exit(run(main, None))
