@@ -3,27 +3,51 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
-from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
-from spp_jax.models.efficientnet import VARIANTS
-from spp_jax.models.names import SPPNET_VOC
-from spp_jax.models.network import Network
-from spp_jax.models.pretrained import load_pretrained
-from spp_jax.models.restoring import restore_network
+from spp_jax.models.names import LITE0, LITE2, SPPNET_VOC
+from spp_jax.models.pretrained import read_pretrained
 from spp_jax.models.shipped import read_shipped, shipped_file
 
+if TYPE_CHECKING:
+    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.network import Network
 
-def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
+# Each function imports what it needs, so that a kind of model pays only for its own dependencies.
+
+
+def _read(name_or_path: str | os.PathLike[str]) -> tuple[Path, Bundle]:
+    if name_or_path in (LITE0, LITE2):
+        return Path(name_or_path), read_pretrained(str(name_or_path))
+    if name_or_path == SPPNET_VOC:
+        return Path(name_or_path), read_shipped(shipped_file(SPPNET_VOC))
+    path = Path(name_or_path).expanduser()
+    if not surviving_folder(path.resolve()).exists():
+        pretrained = ", ".join([LITE0, LITE2, SPPNET_VOC])
+        raise InputError(f"{path}: no such model (the pretrained ones are {pretrained})")
+    if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
+        path /= "model"  # The folder of a training run.
+    return path, read_bundle(path)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path} cannot be opened: {error}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path / DESCRIPTION} is damaged: {error!r}") from error
+
+
+def _on_network(bundle: Bundle, network: Network) -> Any:
     kind = bundle.description["kind"]
-    if kind not in ("network", "classifier", "detector"):
-        raise InputError(f"it is a {kind}, not a model; a run's model is in its model folder")
-    network = restore_network(bundle, backbone)
-    # Imported late, so that each kind pays only for its own dependencies.
     if kind == "classifier":
         from spp_jax.classify.transfer.classifier import restore_classifier
 
@@ -39,27 +63,41 @@ def _restore(bundle: Bundle, backbone: Backbone | None) -> Any:
     return network
 
 
+def _restore(path: Path, bundle: Bundle, backbone: Backbone | None = None) -> Any:
+    from spp_jax.models.restoring import restore_network
+
+    with _blaming(path):
+        kind = bundle.description["kind"]
+        if kind not in ("network", "classifier", "detector"):
+            raise InputError(f"it is a {kind}, not a model; a run's model is in its model folder")
+        return _on_network(bundle, restore_network(bundle, backbone))
+
+
+def _network_of(model: Any) -> Network:
+    return getattr(model, "network", model)
+
+
 def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Any:
-    if isinstance(name_or_path, str) and name_or_path in VARIANTS:
-        return load_pretrained(name_or_path)
-    if isinstance(name_or_path, str) and name_or_path == SPPNET_VOC:
-        return _restore(read_shipped(shipped_file(SPPNET_VOC)), None)
-    path = Path(name_or_path).expanduser()
-    if not surviving_folder(path.resolve()).exists():
-        pretrained = ", ".join([*VARIANTS, SPPNET_VOC])
-        raise InputError(f"{path}: no such model (the pretrained ones are {pretrained})")
-    if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
-        path /= "model"  # The folder of a training run.
-    bundle = read_bundle(path)
-    try:
-        return _restore(bundle, backbone)
-    except InputError as error:
-        raise InputError(f"{path} cannot be opened: {error}") from error
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path / DESCRIPTION} is damaged: {error!r}") from error
+    return _restore(*_read(name_or_path), backbone)
 
 
 def load_network(name_or_path: Any) -> Network:
     """A network, or the one under a classifier or a detector."""
-    model = load_model(name_or_path)
-    return model if isinstance(model, Network) else model.network
+    return _network_of(load_model(name_or_path))
+
+
+def load_for_predicting(name_or_path: str | os.PathLike[str]) -> Any:
+    """A model that can only predict, on a `DeferredNetwork` whose programs are kept on disk.
+
+    A detector that is not learned needs its network's geometry, and is opened in full.
+    """
+    from spp_jax.data.streaming.programs import kept_program
+    from spp_jax.models.deferred import DeferredNetwork
+
+    path, bundle = _read(name_or_path)
+    facts = bundle.description
+    if facts.get("kind") not in ("network", "classifier") and not facts.get("learned"):
+        return _restore(path, bundle)
+    with _blaming(path):
+        network = DeferredNetwork(bundle, lambda: _network_of(_restore(path, bundle)), kept_program)
+        return _on_network(bundle, cast("Network", network))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded
 from spp_jax.errors import InputError
 from spp_jax.metrics.top_k import true_class_rank
-from spp_jax.models.network import Network
 from spp_jax.models.pretrained import imagenet_classes
 from spp_jax.progress import log, track, warn_once
 from spp_jax.shapes import Float, Host
 
-Model: TypeAlias = Network | Classifier
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
+
+Model: TypeAlias = "Network | Classifier"
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def predict_each(
     models: Model | Sequence[Model], images: Sequence[ImageSource], views: Views | None = None
 ) -> Iterator[Float[Host, "K"] | UnreadableImageError]:
     def stream(model: Model) -> Iterator[np.ndarray | UnreadableImageError]:
-        if isinstance(model, Network):
+        if not isinstance(model, Classifier):
             return network_probabilities(model, images, views or "crop")
         if views is not None:
             raise InputError(

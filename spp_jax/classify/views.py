@@ -19,11 +19,12 @@ from spp_jax.data.images.resizing import (
 from spp_jax.shapes import Float, Host, UInt8
 
 if TYPE_CHECKING:
-    from spp_jax.models.network import Preprocessing
+    from spp_jax.models.specs import Preprocessing
 
 Views = Literal["crop", "10-crop", "full", "10-map", "multi-scale"]
 CROP_VIEWS = ("crop", "10-crop")
 SIX_SCALES = (224, 256, 300, 360, 448, 560)
+MOST_BOXES = 9
 
 
 class Pass(NamedTuple):
@@ -34,7 +35,7 @@ class Pass(NamedTuple):
 
 
 def _scale_boxes(size: Size, side: int) -> list[tuple[int, int, int, int]]:
-    boxes = view_boxes(size, side, 9)
+    boxes = view_boxes(size, side, MOST_BOXES)
     if min(size) > side:
         return boxes
     # The views span the short side, so only the centre and the two ends differ.
@@ -65,6 +66,11 @@ def _unflipped(
     for scale in SIX_SCALES if views == "multi-scale" else ():
         pixels = at(scale)
         yield Pass(pixels, np.array(_scale_boxes(pixels.shape[:2], side), np.float32))
+
+
+def multi_scale_sides(settings: Preprocessing) -> list[int]:
+    """The short side of each of the passes of "multi-scale"."""
+    return 2 * [at_input_size(s, settings.input_size) for s in (PAPER_SHORT_SIDE, *SIX_SCALES)]
 
 
 def passes(name: str, image: Image.Image, views: Views, settings: Preprocessing) -> list[Pass]:

@@ -40,6 +40,10 @@ COMMANDS = {
 }
 
 
+# These are often over in seconds, and those make and drop large arrays for every image.
+_BRIEF, _WITH_WINDOWS = ("classify", "detect"), ("detect", "evaluate", "fit-detector")
+
+
 def command_named(name: str) -> Callable[..., int | None]:
     return getattr(import_module(f"spp_jax.cli.{COMMANDS[name].module}"), name.replace("-", "_"))
 
@@ -49,11 +53,22 @@ def _usage() -> str:
     return "\n".join(["usage: spp COMMAND ...\n", *rows, "\nspp COMMAND --help says more."])
 
 
+def _tune_process(name: str) -> None:
+    from spp_jax.cli.process import collect_seldom, keep_freed_memory
+
+    if name in _BRIEF:
+        collect_seldom()
+    if name in _WITH_WINDOWS:
+        keep_freed_memory()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     name, *rest = list(sys.argv[1:] if arguments is None else arguments) or [""]
     if name in ("-h", "--help", "--version"):
         print(f"spp-jax {__version__}" if name == "--version" else _usage())
         return 0
+    if arguments is None:  # Otherwise the process is the caller's.
+        _tune_process(name)
     from spp_jax.cli.runner import WRONG_INPUT, run
     from spp_jax.progress import printable
 

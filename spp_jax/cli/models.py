@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
 
-from spp_jax import detect
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 
@@ -22,17 +21,17 @@ ImageArguments = Annotated[tuple[Path, ...], tyro.conf.arg(metavar="IMAGE...")]
 
 
 def _is_detector(model: object) -> bool:
-    from spp_jax.models.network import Network
-
-    # A network is answered without importing the detector.
-    return not isinstance(model, Network) and isinstance(model, detect.Detector)
+    # Not `isinstance`, for which `spp classify` would import the detectors.
+    return hasattr(model, "detect")
 
 
-def open_models(names: Sequence[str], detectors: bool | None = None) -> list[Any]:
+def open_models(
+    names: Sequence[str], detectors: bool | None = None, *, only_to_predict: bool = False
+) -> list[Any]:
     """All detectors or none of them, as `detectors` or else the first model decides."""
-    from spp_jax.loading import load_model
+    from spp_jax.loading import load_for_predicting, load_model
 
-    models = [load_model(name) for name in names]
+    models = list(map(load_for_predicting if only_to_predict else load_model, names))
     wanted = _is_detector(models[0]) if detectors is None else detectors
     for name, model in zip(names, models, strict=True):
         if _is_detector(model) != wanted:

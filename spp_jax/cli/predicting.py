@@ -70,7 +70,8 @@ def classify(
     from spp_jax.classify.evaluation import predict_each
 
     require_positive(**{"--top": top})
-    files, models = _files(images), open_models([model, *also], detectors=False)
+    files = _files(images)
+    models = open_models([model, *also], detectors=False, only_to_predict=True)
     for file, scores in _readable(files, predict_each(models, files, views)):
         best = [
             {"index": index, "label": models[0].classes[index], "score": float(scores[index])}
@@ -145,7 +146,8 @@ def detect(
 
     if np.isnan(threshold):
         raise InputError("--threshold must be a number; got nan")
-    files, detectors = _files(images), open_models([model, *also], detectors=True)
+    files = _files(images)
+    detectors = open_models([model, *also], detectors=True, only_to_predict=True)
     if draw and any(file.resolve().parent == draw.resolve() for file in files):
         raise InputError(f"--draw {draw} holds the images themselves; choose another folder")
     proposer, classes = proposer_for(detectors[0], proposals, proposal_files), detectors[0].classes

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,13 +21,14 @@ from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.suppression import suppress, voted
 from spp_jax.detect.windows import MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import Bundle
-from spp_jax.models.network import Network
-from spp_jax.models.restoring import saved_parts
+from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.saving import save_model
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 MOST_PER_CLASS = 100
 # Refinement takes this many of the best boxes, after dropping near copies.

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from spp_jax.models.head import FullyConnected
 from spp_jax.ops.boxes import namespace
 from spp_jax.shapes import AnyArray, Float
+
+if TYPE_CHECKING:
+    from spp_jax.models.head import FullyConnected
 
 
 class Linear(NamedTuple):

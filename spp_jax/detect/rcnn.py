@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from spp_jax.data.streaming.buckets import Job, run_in_buckets
 from spp_jax.detect.config import WindowConfig
 from spp_jax.detect.windows import Chosen, MapExtractor, WindowFeatures, join_maps, to_half
 from spp_jax.models.compiled import compiled
-from spp_jax.models.network import Network
 from spp_jax.ops.pyramid import pool
 from spp_jax.shapes import Array, Float, Host
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 
 def _pool_crops(network: Network, config: WindowConfig, crops: Array, *_: object) -> Array:

@@ -24,7 +24,6 @@ from spp_jax.detect.detector import MOST_PER_CLASS, Detector, above, detect_toge
 from spp_jax.detect.learned.detector import MOST_DETECTIONS, LearnedDetector, inputs_per_batch
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.suppression import suppress
-from spp_jax.detect.svm import NEVER
 from spp_jax.errors import InputError
 from spp_jax.progress import log, track
 
@@ -120,6 +119,8 @@ def detect_all(
 
     An unreadable image has no detections, so its objects count as missed.
     """
+    from spp_jax.detect.svm import NEVER  # It imports Flax, which `spp detect` does without.
+
     labels = np.array([classes.index(c) if c in classes else -1 for c in detectors[0].classes])
     if (labels < 0).all():
         raise InputError(f"the dataset has none of the detector's classes {detectors[0].classes}")

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from spp_jax.detect.config import WindowConfig
 from spp_jax.detect.row_cache import RowCache
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
-from spp_jax.models.network import Network
 from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area
@@ -29,6 +28,9 @@ from spp_jax.ops.cpu.dispatch import for_products
 from spp_jax.ops.geometry import project_boxes
 from spp_jax.ops.regions import pool_regions
 from spp_jax.shapes import AnyArray, Array, Float, Host, Int
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 # Coarser than for classification: every map shape is compiled for several window counts too.
 _ASPECT_GROWTH = 1.33

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING
 from spp_jax.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from spp_jax.models.backbone import Backbone, MapSpec
-    from spp_jax.models.head import HeadConfig, SpatialPyramidPool
+    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.head import SpatialPyramidPool
     from spp_jax.models.network import Network, paper_network
-    from spp_jax.models.preprocessing import Preprocessing
+    from spp_jax.models.specs import HeadConfig, MapSpec, Preprocessing
     from spp_jax.ops.layers import mask_padding
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
-            "models.backbone": ["Backbone", "MapSpec"],
-            "models.head": ["HeadConfig", "SpatialPyramidPool"],
+            "models.backbone": ["Backbone"],
+            "models.head": ["SpatialPyramidPool"],
             "models.network": ["Network", "paper_network"],
-            "models.preprocessing": ["Preprocessing"],
+            "models.specs": ["HeadConfig", "MapSpec", "Preprocessing"],
             "ops.layers": ["mask_padding"],
         },
     )

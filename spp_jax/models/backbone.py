@@ -3,18 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from flax import nnx
 
-from spp_jax.ops.geometry import Geometry
+from spp_jax.models.specs import MapSpec
 from spp_jax.shapes import Array, Float, Int
-
-
-@dataclass(frozen=True)
-class MapSpec:
-    geometry: Geometry
-    channels: int
 
 
 class Backbone(nnx.Module):

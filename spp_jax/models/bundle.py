@@ -19,6 +19,8 @@ FORMAT_VERSION = 2
 DESCRIPTION, TRAINING_CURVE = "model.json", "training-curve.png"
 # Ours, and what file browsers leave in any folder that they show.
 _REPLACEABLE = {DESCRIPTION, "arrays", TRAINING_CURVE, ".DS_Store", "Thumbs.db", "desktop.ini"}
+# Without it, TensorStore decodes a checkpoint's index again for each array.
+_INDEX_CACHE = {"cache_pool": {"total_bytes_limit": 2**24}}
 
 
 class Bundle(NamedTuple):
@@ -26,8 +28,14 @@ class Bundle(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
+def saved_parts(bundle: Bundle) -> dict[str, Any]:
+    """The arrays that `save_model` was given as `parts`, by name."""
+    prefix = f"{bundle.description['kind']}_parts."
+    return {k.removeprefix(prefix): v for k, v in bundle.arrays.items() if k.startswith(prefix)}
+
+
 def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # Slow to import, and the pretrained network does without.
+    import orbax.checkpoint as ocp  # Slow to import, and only writing needs it.
 
     # The arrays are whole on every host, so one process reads or writes without the others.
     index = jax.process_index()
@@ -78,6 +86,22 @@ def write_bundle(path: Path, bundle: Bundle) -> None:
             raise OSError(errno.EIO, f"could not be saved ({cause})", str(path)) from error
 
 
+def _read_arrays(folder: Path) -> dict[str, np.ndarray]:
+    """Straight from TensorStore, which spares importing Orbax, if laid out as ours have been."""
+    layout = json.loads((folder / "_METADATA").read_bytes())
+    if not layout.get("use_ocdbt") or layout.get("use_zarr3"):
+        with _checkpointer() as checkpointer:
+            return {name: np.asarray(each) for name, each in checkpointer.restore(folder).items()}
+    import tensorstore
+
+    files = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}{os.sep}"}}
+    store = tensorstore.KvStore.open(files, context=tensorstore.Context(_INDEX_CACHE)).result()
+    names = [entry["key_metadata"][0]["key"] for entry in layout["tree_metadata"].values()]
+    opening = [tensorstore.open({"driver": "zarr"}, kvstore=store / f"{name}/") for name in names]
+    reading = [each.result().read() for each in opening]
+    return {name: each.result() for name, each in zip(names, reading, strict=True)}
+
+
 def read_bundle(path: Path) -> Bundle:
     folder = surviving_folder(path.resolve())
     if not (folder / DESCRIPTION).is_file():
@@ -97,8 +121,7 @@ def read_bundle(path: Path) -> Bundle:
         if found.get(name) != checksum:
             raise InputError(f"{path / 'arrays' / name} is missing or damaged")
     try:
-        with _checkpointer() as checkpointer:
-            arrays = {k: np.asarray(v) for k, v in checkpointer.restore(folder / "arrays").items()}
+        arrays = _read_arrays(folder / "arrays")
     except Exception as error:  # Orbax and TensorStore have no common type for damaged files.
         raise InputError(f"{path / 'arrays'} is damaged or incomplete") from error
     return Bundle(description, arrays)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import jax
@@ -34,18 +33,6 @@ class SpatialPyramidPool(nnx.Module):
         self, features: Float[Array, "*batch H W C"], sizes: Int[Array, "*batch 2"] | None = None
     ) -> Float[Array, "*batch bins*C"]:
         return pool(features, self.levels, reduction=self.reduction, sizes=sizes)
-
-
-@dataclass(frozen=True)
-class HeadConfig:
-    """How a network gets from its last map to class scores."""
-
-    levels: tuple[Level, ...] = PAPER_LEVELS
-    reduction: Reduction = "max"
-    hidden: tuple[int, ...] = (4096, 4096)
-    dropout: float = 0.5
-    # The paper's "no SPP" baseline: one 6x6 level, which at 224 is its pool5, and no other size.
-    fixed_size: bool = False
 
 
 class Dense(nnx.Module):

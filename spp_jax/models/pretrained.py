@@ -8,20 +8,19 @@ from importlib import metadata, resources
 from pathlib import Path
 
 import numpy as np
-from flax import nnx
 
 from spp_jax.errors import InputError, install_command
-from spp_jax.models.efficientnet import LITE0, LITE2, VARIANTS, EfficientNetLite
-from spp_jax.models.head import HeadConfig
-from spp_jax.models.network import Network
-from spp_jax.models.preprocessing import Preprocessing
+from spp_jax.models.bundle import Bundle
+from spp_jax.models.names import LITE0, LITE2
+from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.torch_file import read_state_dict
-from spp_jax.models.weights import with_weights
+from spp_jax.settings import to_json
 
 _SHA256 = {
     LITE0: "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db",
     LITE2: "9656183eaeafe8cbf0cf560089305d34668787f6a26377ccbe5be192ed3f855d",
 }
+_INPUT_SIZES = {LITE0: 224, LITE2: 260}
 _BATCH_NORM_EPSILON = 1e-3
 # The usual ImageNet mean and deviation would raise no error, and cost much accuracy.
 _PREPROCESSING = Preprocessing((127.0,) * 3, (128.0,) * 3, resample="bicubic")
@@ -48,9 +47,9 @@ def _read_checked(name: str) -> bytes:
     return content
 
 
-def _convert(state: dict[str, np.ndarray], blocks: int) -> dict[str, np.ndarray]:
+def _convert(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     layers = {"stem": ("_conv_stem", "_bn0"), "top": ("_conv_head", "_bn1")}
-    for block in range(blocks):
+    for block in range(sum(name.endswith("_depthwise_conv.weight") for name in state)):
         for norm, part in enumerate(("expand", "depthwise", "project")):
             names = f"_blocks.{block}._{part}_conv", f"_blocks.{block}._bn{norm}"
             if f"{names[0]}.weight" in state:
@@ -64,15 +63,15 @@ def _convert(state: dict[str, np.ndarray], blocks: int) -> dict[str, np.ndarray]
     return weights
 
 
-def load_pretrained(name: str) -> Network:
-    skeleton = nnx.eval_shape(
-        lambda: Network(
-            EfficientNetLite(name, rngs=nnx.Rngs(0)),
-            list(imagenet_classes().values()),
-            head=HeadConfig(levels=(1,), reduction="mean", hidden=()),
-            preprocessing=replace(_PREPROCESSING, input_size=VARIANTS[name].input_size),
-        )
-    )
-    assert isinstance(skeleton.backbone, EfficientNetLite)
-    state = read_state_dict(_read_checked(name))
-    return with_weights(skeleton, _convert(state, len(skeleton.backbone.blocks)))
+def read_pretrained(name: str) -> Bundle:
+    """What saving the network would write."""
+    network = {
+        "backbone": {"architecture": name},
+        "head": HeadConfig(levels=(1,), reduction="mean", hidden=()),
+        "preprocessing": replace(_PREPROCESSING, input_size=_INPUT_SIZES[name]),
+        "mean_image_shape": None,
+        "classes": list(imagenet_classes().values()),
+    }
+    weights = _convert(read_state_dict(_read_checked(name)))
+    arrays = {f"network.{key}": np.ascontiguousarray(array) for key, array in weights.items()}
+    return Bundle({"kind": "network", "network": to_json(network)}, arrays)

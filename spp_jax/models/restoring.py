@@ -11,10 +11,9 @@ from spp_jax.errors import InputError
 from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import Bundle
 from spp_jax.models.efficientnet import VARIANTS, EfficientNetLite
-from spp_jax.models.head import HeadConfig
 from spp_jax.models.network import Network
 from spp_jax.models.paper_backbones import PaperBackbone
-from spp_jax.models.preprocessing import Preprocessing
+from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.weights import with_weights
 from spp_jax.settings import from_json
 
@@ -45,9 +44,3 @@ def restore_network(bundle: Bundle, custom: Backbone | None = None) -> Network:
         )
 
     return with_weights({"network": nnx.eval_shape(build)}, bundle.arrays)["network"]
-
-
-def saved_parts(bundle: Bundle) -> dict[str, Any]:
-    """The arrays that `save_model` was given as `parts`, by name."""
-    prefix = f"{bundle.description['kind']}_parts."
-    return {k.removeprefix(prefix): v for k, v in bundle.arrays.items() if k.startswith(prefix)}

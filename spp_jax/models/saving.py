@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
-from spp_jax.models.backbone import Backbone
 from spp_jax.models.bundle import Bundle, require_free, write_bundle
-from spp_jax.models.efficientnet import EfficientNetLite
-from spp_jax.models.head import HeadConfig
-from spp_jax.models.paper_backbones import PaperBackbone
-from spp_jax.models.preprocessing import MeanImage, Preprocessing
+from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.weights import weights_digest, weights_of
 from spp_jax.settings import digest, to_json
 from spp_jax.version import __version__
+
+if TYPE_CHECKING:
+    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.mean_image import MeanImage
 
 
 class Saveable(Protocol):
@@ -28,6 +28,10 @@ class Saveable(Protocol):
 
 
 def _describe_backbone(backbone: Backbone) -> dict[str, Any]:
+    # Imported late, because the modules that predict import this one and do without Flax.
+    from spp_jax.models.efficientnet import EfficientNetLite
+    from spp_jax.models.paper_backbones import PaperBackbone
+
     if type(backbone) is PaperBackbone:
         return {"architecture": backbone.architecture, "width": backbone.width}
     if type(backbone) is EfficientNetLite:

@@ -10,8 +10,7 @@ import numpy as np
 from spp_jax.atomic import atomic_file
 from spp_jax.errors import InputError
 from spp_jax.models.bundle import Bundle
-from spp_jax.models.pretrained import load_pretrained
-from spp_jax.models.weights import weights_of
+from spp_jax.models.pretrained import read_pretrained
 
 _DESCRIPTION = "description"
 # Smaller arrays take no room to speak of, and some hold gains that float16 cannot.
@@ -23,7 +22,8 @@ def shipped_file(name: str) -> Path:
 
 
 def _pretrained_arrays(architecture: str) -> dict[str, np.ndarray]:
-    return weights_of({"network": load_pretrained(architecture).without_head()})
+    arrays = read_pretrained(architecture).arrays
+    return {name: array for name, array in arrays.items() if name.startswith("network.backbone.")}
 
 
 def write_shipped(path: Path, bundle: Bundle) -> None:

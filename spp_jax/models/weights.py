@@ -40,6 +40,11 @@ def with_weights(skeleton: Tree, weights: Mapping[str, np.ndarray]) -> Tree:
     return jax.tree.map_with_path(fill, skeleton)
 
 
+def with_traced_weights(tree: Tree, weights: Mapping[str, jax.Array]) -> Tree:
+    """A copy of `tree` whose arrays are arguments of the function that is being traced."""
+    return jax.tree.map_with_path(lambda path, leaf: weights[_name(path)].astype(leaf.dtype), tree)
+
+
 def weights_digest(tree: Any) -> str:
     checksum = hashlib.sha256()
     for name, array in sorted(weights_of(tree).items()):

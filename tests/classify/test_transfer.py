@@ -136,11 +136,32 @@ def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypa
     names = list(COLOURS)[:2]
     examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(8)]
     examples.append(Example("", np.tile(examples[0].image, (1, 4, 1)), 0))
-    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.1, 0.2)])
+    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.1, 0.2, 0.1)])
     monkeypatch.setattr(classifier, "choose_c", lambda *_: next(choices))
     model = fit_classifier(tiny_network(), examples, names, SPEC, scales=(48, 64))
     assert model.spec.scale == 48
     assert predict(model, [examples[-1].image]).argmax() == 0
+
+
+def test_a_sample_keeps_enough_of_each_class_that_it_takes():
+    def counts(sizes, most):
+        labels = np.repeat(np.arange(len(sizes)), sizes)
+        return np.bincount(labels[classifier.balanced_sample(labels, most)], minlength=len(sizes))
+
+    assert counts([900, 5, 40], 60).tolist() in ([28, 5, 27], [27, 5, 28])
+    assert sorted(counts([1] * 50 + [30] * 50, 60)) == [0] * 90 + [6] * 10
+    assert counts([3, 4], 60).tolist() == [3, 4]
+
+
+def test_only_a_sample_is_seen_at_the_scale_that_loses(cache, monkeypatch):
+    monkeypatch.setattr(classifier, "_MOST_FOR_SCALE", 12)
+    monkeypatch.setattr(classifier, "_MOST_FOR_C", 14)
+    monkeypatch.setattr(svm, "MOST_FOR_GRAM", 15)
+    names = list(COLOURS)[:2]
+    examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(16)]
+    model = fit_classifier(tiny_network(), examples, names, SPEC, scales=(48, 64))
+    assert len(list(cache.rglob("*.npz"))) == 16 + 12
+    assert predict(model, [each.image for each in examples]).argmax(axis=1).tolist() == [0, 1] * 8
 
 
 def test_the_transformer_works_in_a_grid_search(tmp_path):

@@ -8,6 +8,7 @@ from scipy.special import softmax
 from spp_jax import InputError, project_boxes
 from spp_jax.classify import predict
 from spp_jax.classify.views import passes
+from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import Preprocessing
 from tests import naive
 from tests.samples import photo, tiny_network
@@ -68,6 +69,23 @@ def test_mixed_sizes_share_programs_and_equal_each_image_alone(compilations):
         assert_allclose(
             scores[index], alone(tiny_network(), images[index])["probabilities"], atol=1e-5
         )
+
+
+def test_multi_scale_takes_one_program_and_averages_98_views(compilations):
+    network, images = tiny_network(), [IMAGE, photo(90, 73), photo(40, 70)]
+    scores = predict(network, images, "multi-scale")
+    assert compilations.count("jit(_run_network)") == 1
+    views, geometry = [], network.map_spec().geometry
+    maps = jax.jit(lambda network, *x: network.maps(*x)["conv5"][0])
+    for pixels, boxes in passes("a", Image.fromarray(IMAGE), "multi-scale", network.preprocessing):
+        size = np.array(pixels.shape[:2])
+        rows, cols = cells = geometry.output_size(size)
+        features = np.asarray(maps(network, pad_to(pixels, (160, 224))[None], size[None]))
+        windows = [(0, 0, cols, rows)] if boxes is None else project_boxes(boxes, geometry, cells)
+        views += [naive.pool(features[y0:y1, x0:x1], (2, 1)) for x0, y0, x1, y1 in windows]
+    expected = softmax(network.head(np.array(views))["logits"], axis=1)
+    assert len(expected) == 98
+    assert_allclose(scores[0], expected.mean(axis=0), atol=1e-5)
 
 
 def test_models_are_averaged():

@@ -149,7 +149,8 @@ def test_inspect_lists_repairs_and_prints_names_as_text(spp, tmp_path):
 def test_compiled_programs_are_kept_between_commands(tmp_path, cache):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", "spp_jax", "classify", NETWORK, tmp_path / "a.jpg"]
+    command = [sys.executable, "-m", "spp_jax", "features", NETWORK, tmp_path / "a.jpg"]
+    command += ["--out", tmp_path / "a.npz", "--scale", "48", "--levels", "1"]
     logs = [
         subprocess.run(
             command, env=environment | {"JAX_LOG_COMPILES": "1"}, capture_output=True, check=True

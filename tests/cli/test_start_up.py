@@ -1,6 +1,8 @@
 import ast
 import json
+import math
 import os
+import platform
 import subprocess
 import sys
 from importlib import import_module
@@ -13,9 +15,9 @@ import spp_jax
 from spp_jax import classify, data, detect, models, viz
 from spp_jax.cli.main import COMMANDS, command_named
 from spp_jax.cli.runner import run
-from tests.samples import FIXTURES, photo, scene_folder
+from tests.samples import FIXTURES, photo, scene, scene_folder, tiny_network
 
-# Flax imports optax, so a command that runs a network cannot do without it.
+# Flax imports optax, so a command that builds a network cannot do without it.
 UNUSED_BY_NETWORKS = {"matplotlib", "grain", "sklearn", "scipy", "tensorboardX"}
 SLOW = UNUSED_BY_NETWORKS | {"jax", "flax", "optax", "orbax", "cv2"}
 SCRIPT = """
@@ -32,9 +34,13 @@ print(*sys.modules)
 """
 
 
-def loaded_by(*commands):
+def output_of(*commands):
     line = [sys.executable, "-c", SCRIPT, json.dumps(commands, default=str)]
-    return set(subprocess.check_output(line, text=True).splitlines()[-1].split())
+    return subprocess.check_output(line, text=True).splitlines()
+
+
+def loaded_by(*commands):
+    return set(output_of(*commands)[-1].split())
 
 
 def test_the_list_of_commands_and_the_version_import_no_library():
@@ -53,17 +59,54 @@ def test_help_inspect_score_and_cache_do_without_jax(tmp_path):
     assert not loaded_by(*helps, *work) & SLOW
 
 
-@pytest.mark.parametrize(
-    ("command", "model", "unused"),
-    [
-        ("classify", "efficientnet-lite0", {"orbax", "spp_jax.detect.detector"}),
-        ("detect", FIXTURES / "detector", {"spp_jax.detect.fitting", "spp_jax.detect.finetune"}),
-    ],
-)
-def test_predicting_imports_nothing_that_fits_or_draws(tmp_path, command, model, unused):
+def test_predicting_imports_nothing_that_fits_or_draws(tmp_path):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
-    loaded = loaded_by([command, model, tmp_path / "a.jpg"])
-    assert not loaded & {*UNUSED_BY_NETWORKS, *unused, "spp_jax.classify.training.loop"}
+    loaded = loaded_by(["detect", FIXTURES / "detector", tmp_path / "a.jpg"])
+    fitting = {"spp_jax.detect.fitting", "spp_jax.detect.finetune", "orbax"}
+    assert not loaded & {*UNUSED_BY_NETWORKS, *fitting, "spp_jax.classify.training.loop"}
+
+
+def test_kept_programs_need_no_flax_and_answer_the_same(spp, tmp_path, cache, monkeypatch):
+    monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "raise")  # As here, since it is in their key.
+    Image.fromarray(scene(99).image).save(image := tmp_path / "a.png")
+    saved = FIXTURES.with_name("format2")
+    pairs = ("classify", "classifier"), ("detect", "learned")
+    commands = [[command, saved / model, image, "--json"] for command, model in pairs]
+    first = [spp(*command)[1].strip() for command in commands]
+    *again, modules = output_of(*commands)
+    assert again == first
+    assert not set(modules.split()) & (SLOW - {"jax"})
+    expected = json.loads((saved / "outputs.json").read_text())
+    best, found = json.loads(again[0])["predictions"][0], json.loads(again[1])["detections"]
+    assert math.log(best["score"]) == pytest.approx(max(expected["classifier"]), abs=5e-3)
+    rows = [x for each in found for x in (*each["box"], each["score"], each["probability"])]
+    assert rows == pytest.approx(expected["learned"], abs=0.02)
+
+
+def test_a_kept_program_serves_other_weights_but_no_damaged_model(spp, tmp_path, cache):
+    Image.fromarray(photo()).save(image := tmp_path / "a.png")
+    answers = set()
+    for seed in (0, 1):
+        tiny_network(seed=seed).save(model := tmp_path / str(seed))
+        answers.add(spp("classify", model, image, "--json")[1])
+    assert (len(answers), len(list(cache.glob("programs/spp_*")))) == (2, 1)
+    description = json.loads((model / "model.json").read_text())
+    description["network"]["classes"].append("one too many")
+    (model / "model.json").write_text(json.dumps(description))
+    status, _, complaint = spp("classify", model, image)
+    assert (status, f"{model} cannot be opened" in complaint) == (2, True)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the settings are glibc's")
+@pytest.mark.parametrize(
+    ("variables", "is_reused"), [({}, True), ({"MALLOC_ARENA_MAX": "2"}, False)]
+)
+def test_large_blocks_are_reused_unless_the_user_has_tuned_glibc(variables, is_reused):
+    code = "from spp_jax.cli.process import *; keep_freed_memory(); bytearray(40 << 20); "
+    code += "print(open('/proc/self/statm').read().split()[1])"
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("MALLOC_")} | variables
+    pages = int(subprocess.check_output([sys.executable, "-c", code], env=environment))
+    assert (pages * os.sysconf("SC_PAGE_SIZE") > 40 << 20) == is_reused
 
 
 def test_compiled_programs_are_kept_though_jax_comes_after_the_set_up(cache):

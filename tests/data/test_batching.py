@@ -20,6 +20,7 @@ from spp_jax.data.images.resizing import resize, with_short_side
 from spp_jax.data.streaming.buckets import batch_size_for, bucket_shape, run_per_image
 from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.data.streaming.loader import Augmentation, Loader
+from spp_jax.data.streaming.shared_shapes import merged_shapes, shared_shapes
 from tests.samples import class_folders, photo
 
 
@@ -118,6 +119,19 @@ def test_results_come_in_order_across_buckets_and_failures():
             if width
             else isinstance(result, UnreadableImageError)
         )
+
+
+def test_shapes_are_shared_until_padding_costs_more_than_compiling(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.new("RGB", (30, 20)).save(turned := tmp_path / "turned.jpg", exif=exif)
+    wide, square = np.zeros((20, 30, 3), np.uint8), np.zeros((20, 20, 3), np.uint8)
+    few = shared_shapes([wide, square, turned, tmp_path / "absent.jpg"], [224])
+    assert {few(size) for size in [(224, 336), (224, 224), (336, 224)]} == {(352, 352)}
+    assert few((224, 900)) == bucket_shape((224, 900))
+    many = shared_shapes([wide, square] * 600, [224])
+    assert [many((224, 336)), many((224, 224))] == [(224, 352), (224, 224)]
+    assert len(merged_shapes({(224, 4000): 1, (4000, 224): 1}, 1e9)) == 2
 
 
 def test_caltech101_takes_at_most_16_programs(real_data):

@@ -11,6 +11,7 @@ import spp_jax
 from spp_jax.classify import predict
 from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import pretrained
+from spp_jax.models.efficientnet import VARIANTS
 from spp_jax.models.torch_file import read_state_dict
 from tests.samples import photo
 
@@ -47,6 +48,12 @@ def test_a_padded_image_of_odd_size_gives_what_it_gives_alone(lite0):
     run, image = jax.jit(lambda network, *x: network(*x)["logits"]), photo(67, 101)
     padded = run(lite0, pad_to(image, (96, 128))[None], np.array([[67, 101]]))
     assert_allclose(padded, run(lite0, image[None]), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_weights_are_described_at_the_size_that_the_layers_are_padded_for(name):
+    described = pretrained.read_pretrained(name).description["network"]
+    assert described["preprocessing"]["input_size"] == VARIANTS[name].input_size
 
 
 def test_a_weights_file_cannot_run_code(tmp_path):

@@ -4,14 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import spp_jax
 from spp_jax import InputError
+from spp_jax.models import bundle
 from spp_jax.models.saving import network_digest
 from tests.fixtures.make import outputs_of
-from tests.samples import FIXTURES, tiny_network
+from tests.samples import FIXTURES, noise, tiny_network
 
 
 @pytest.fixture
@@ -30,6 +32,16 @@ def test_a_moved_model_loads_from_a_relative_path(saved, monkeypatch):
     shutil.move(saved, saved.with_name("ünï code"))
     monkeypatch.chdir(saved.parent)
     assert network_digest(spp_jax.load("ünï code")) == network_digest(tiny_network())
+
+
+def test_arrays_are_read_as_orbax_reads_them(tmp_path):
+    path = tmp_path / "50% #1?"
+    arrays = {"a.0": np.float32(2.5)[...], "a.b": np.zeros((2, 3), np.int32), "a": noise(70, 9)}
+    bundle.write_bundle(path, bundle.Bundle({}, arrays))
+    with bundle._checkpointer() as checkpointer:
+        expected = checkpointer.restore(path / "arrays")
+    np.testing.assert_equal(found := bundle.read_bundle(path).arrays, expected)
+    assert {k: v.dtype for k, v in found.items()} == {k: v.dtype for k, v in arrays.items()}
 
 
 def test_nothing_is_overwritten_without_asking(saved):

@@ -48,7 +48,7 @@ from spp_jax.data.sources import open_dataset
 from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network, paper_network
-from spp_jax.models.preprocessing import Preprocessing
+from spp_jax.models.specs import Preprocessing
 from spp_jax.models.weights import weights_of, with_weights
 from spp_jax.precision import matmul_precision
 from spp_jax.progress import log, progress_bar, track

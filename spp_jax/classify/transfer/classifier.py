@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,24 +14,27 @@ from spp_jax.classify.transfer.choices import DEFAULT_SCALES
 from spp_jax.classify.transfer.features import (
     FeatureSpec,
     StoredFeatures,
-    compute_features,
+    features_of_usable,
     store_features,
 )
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.errors import InputError, require_positive
-from spp_jax.models.bundle import Bundle
-from spp_jax.models.network import Network
-from spp_jax.models.restoring import saved_parts
+from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.saving import save_model
 from spp_jax.ops.softmax import softmax
 from spp_jax.progress import log
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host, Int
 
-# C and the scale are chosen on a sample of at most this many training images.
-_MOST_FOR_CHOOSING = 3_000
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
+
+# C and the scale are chosen on samples of at most so many training images.
+_MOST_FOR_C, _MOST_FOR_SCALE = 3_000, 600
+# Two for each fold of the cross-validation.
+_LEAST_PER_SAMPLED_CLASS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Classifier:
     def probabilities(
         self, images: Sequence[ImageSource]
     ) -> Iterator[Float[Host, "K"] | UnreadableImageError]:
-        for result in compute_features(self.network, images, [self.spec]):
+        for result in features_of_usable(self.network, images, [self.spec]):
             if isinstance(result, UnreadableImageError):
                 yield result
             else:
@@ -116,6 +119,51 @@ def _readable(
     return stores, labels, list(failures.values())
 
 
+def balanced_sample(labels: Int[Host, "N"], most: int) -> Int[Host, "M"]:
+    """Indices that take from each class in turn, and from only some if there are too many."""
+    if len(labels) <= most:
+        return np.arange(len(labels))
+    random = np.random.default_rng(0)
+    members = [random.permutation(np.flatnonzero(labels == k)) for k in np.unique(labels)]
+    # The stable sort keeps the shuffled order among classes that have enough images.
+    shuffled = [members[index] for index in random.permutation(len(members))]
+    shuffled.sort(key=lambda each: -min(len(each), _LEAST_PER_SAMPLED_CLASS))
+    taken = shuffled[: most // _LEAST_PER_SAMPLED_CLASS]
+    turns = np.concatenate([np.arange(len(each)) for each in taken])
+    return np.sort(np.concatenate(taken)[np.argsort(turns, kind="stable")[:most]])
+
+
+def _best_scale(
+    network: Network,
+    examples: Sequence[Example],
+    class_count: int,
+    specs: Sequence[FeatureSpec],
+    c: float | None,
+) -> FeatureSpec:
+    chosen = balanced_sample(np.array([example.label for example in examples]), _MOST_FOR_SCALE)
+    stores, labels, _ = _readable(network, [examples[int(index)] for index in chosen], specs)
+    choices = []
+    for store in stores:
+        choice = choose_c(svm.gram_matrix(store), labels, class_count, [c] if c else svm.C_CHOICES)
+        message = "At scale %d, cross-validated accuracy on %d images is %.1f%%"
+        log.info(message, store.spec.scale, len(labels), 100 * choice.accuracy)
+        choices.append(choice)
+    return specs[choices.index(min(choices))]
+
+
+def _best_c(
+    store: StoredFeatures, labels: Int[Host, "N"], class_count: int, c: float | None
+) -> tuple[Choice, Float[Host, "N N"] | None]:
+    """With the Gram matrix of all the images, if they are few enough to be fitted with one."""
+    chosen = np.sort(np.random.default_rng(0).permutation(len(labels))[:_MOST_FOR_C])
+    whole = svm.gram_matrix(store) if len(store) <= svm.MOST_FOR_GRAM else None
+    gram = svm.gram_matrix(store.part(chosen)) if whole is None else whole[np.ix_(chosen, chosen)]
+    best = choose_c(gram, labels[chosen], class_count, [c] if c else svm.C_CHOICES)
+    message = "At scale %d and C = %g, cross-validated accuracy is %.1f%%"
+    log.info(message, store.spec.scale, best.c, 100 * best.accuracy)
+    return best, whole
+
+
 def fit_classifier(
     network: Network,
     examples: Sequence[Example],
@@ -127,30 +175,22 @@ def fit_classifier(
 ) -> Classifier:
     """Choose C and one of `scales` by cross-validation on `examples`, then fit on all of them.
 
-    Without `scales`, a given `spec` keeps its own. Unreadable images are skipped with a warning.
+    The scale is chosen on at most 600 of them. Without `scales`, a given `spec` keeps its own.
+    Unreadable images are skipped with a warning.
     """
     require_positive(c=c)
     require_classes_to_learn(examples, classes)
     scales = scales or (DEFAULT_SCALES if spec is None else (spec.scale,))
     specs = [replace(spec or default_spec(network), scale=scale) for scale in scales]
-    chosen = np.sort(np.random.default_rng(0).permutation(len(examples))[:_MOST_FOR_CHOOSING])
-    stores, labels, _ = _readable(network, [examples[int(index)] for index in chosen], specs)
-    choices, grams = [], [svm.gram_matrix(store) for store in stores]
-    for store, gram in zip(stores, grams, strict=True):
-        choice = choose_c(gram, labels, len(classes), [c] if c else svm.C_CHOICES)
-        message = "At scale %d and C = %g, cross-validated accuracy is %.1f%%"
-        log.info(message, store.spec.scale, choice.c, 100 * choice.accuracy)
-        choices.append(choice)
-    best = min(choices)
-    (store,), labels, failures = _readable(network, examples, [specs[choices.index(best)]])
+    spec = specs[0] if len(specs) == 1 else _best_scale(network, examples, len(classes), specs, c)
+    (store,), labels, failures = _readable(network, examples, [spec])
     report_skipped(failures, len(examples))
+    best, gram = _best_c(store, labels, len(classes), c)
     for name, count in zip(classes, np.bincount(labels, minlength=len(classes)), strict=True):
         if count < 2:
             outcome = "is learnt from a single image" if count else "has no image to learn from"
             log.warning("The class %r %s", name, outcome)
-    # A very thin image can be usable at this scale and have been left out at a larger one.
-    known = grams[choices.index(best)] if store.keys == stores[0].keys else None
-    kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c, known)
+    kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c, gram)
     needs_head = set(store.spec.layers) & set(network.fc_names)
     kept = network if needs_head else network.without_head()
     return Classifier(kept, tuple(classes), store.spec, kernel, bias, best.sharpness, best.c)

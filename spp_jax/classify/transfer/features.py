@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import get_args
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, get_args
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,21 @@ from spp_jax.data.images.decoding import (
     open_image,
     succeeded,
 )
-from spp_jax.data.images.resizing import at_short_side, centre_crop, require_resizable, resize
+from spp_jax.data.images.resizing import Size, at_short_side, centre_crop, require_resizable, resize
 from spp_jax.data.parallel import parallel_map
-from spp_jax.data.streaming.buckets import run_per_image
+from spp_jax.data.streaming.buckets import bucket_shape, run_per_image
 from spp_jax.data.streaming.cache import ArrayCache, require_room
+from spp_jax.data.streaming.shared_shapes import shared_shapes
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled
-from spp_jax.models.network import Network
 from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.progress import track
 from spp_jax.shapes import Array, Float, Host, Int
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ def _unit(x: Float[Array, "B D"]) -> Float[Array, "B D"]:
 def _describe(
     network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: None
 ) -> list[Float[Array, "B D"]]:
+    for spec in specs:
+        _require_usable(network, spec)
     outputs = network(images, sizes)
 
     def of_layer(spec: FeatureSpec, layer: str) -> Array:
@@ -121,16 +126,30 @@ def feature_length(network: Network, spec: FeatureSpec) -> int:
 
 
 def compute_features(
-    network: Network, images: Sequence[ImageSource], specs: Sequence[FeatureSpec]
+    network: Network,
+    images: Sequence[ImageSource],
+    specs: Sequence[FeatureSpec],
+    shape_for: Callable[[Size], Size] = bucket_shape,
 ) -> Iterator[list[Float[Host, "D"]] | UnreadableImageError]:
     """For each image in order, a float16 vector per spec. The specs share a view and a scale."""
     for spec in specs:
         _require_usable(network, spec)
+    yield from features_of_usable(network, images, specs, shape_for)
+
+
+def features_of_usable(
+    network: Network,
+    images: Sequence[ImageSource],
+    specs: Sequence[FeatureSpec],
+    shape_for: Callable[[Size], Size] = bucket_shape,
+) -> Iterator[list[Float[Host, "D"]] | UnreadableImageError]:
+    """As `compute_features`, but the specs are checked only when a program is compiled."""
 
     def inputs(source: ImageSource) -> list[tuple[np.ndarray, None]]:
         return [(_pixels(source, specs[0], network.preprocessing.resample), None)]
 
-    for result in run_per_image(compiled(_describe, network, tuple(specs)), inputs, images):
+    run = compiled(_describe, network, tuple(specs))
+    for result in run_per_image(run, inputs, images, shape_for):
         yield result if isinstance(result, UnreadableImageError) else result[0]
 
 
@@ -146,6 +165,10 @@ class StoredFeatures:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def part(self, chosen: Int[Host, "M"]) -> StoredFeatures:
+        images, keys = [self.images[i] for i in chosen], [self.keys[i] for i in chosen]
+        return replace(self, images=images, keys=keys)
 
     def _row(self, index: int) -> np.ndarray:
         def rebuild() -> dict[str, np.ndarray]:
@@ -172,6 +195,8 @@ def store_features(
 
     The stores hold the readable images, in order.
     """
+    for spec in specs:
+        _require_usable(network, spec)
     identity = network_digest(network)
     caches = {spec: ArrayCache.of("features", identity, spec) for spec in specs}
     digests = dict(enumerate(attempt(image_digest, image) for image in images))
@@ -187,7 +212,9 @@ def store_features(
             for index, key in keys.items()
             if index not in failures and any(key in absent[spec] for spec in group)
         ]
-        results = compute_features(network, [images[index] for index in missing], group)
+        wanted = [images[index] for index in missing]
+        shape_for = shared_shapes(wanted, [scale]) if view == "full" else bucket_shape
+        results = compute_features(network, wanted, group, shape_for)
         tracked = track(results, f"features, {view} at {scale}", len(missing))
         for index, result in zip(missing, tracked, strict=True):
             if isinstance(result, UnreadableImageError):

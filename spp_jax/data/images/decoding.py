@@ -190,6 +190,14 @@ def read_header(path: Path) -> tuple[tuple[int, int], int]:
         return (height, width), orientation
 
 
+def upright_size(source: ImageSource) -> tuple[int, int]:
+    """The `(height, width)` of `open_image`, for a file without decoding it."""
+    if isinstance(source, str | os.PathLike) and os.path.isfile(source):  # noqa: PTH113
+        size, orientation = read_header(Path(source))
+        return size[::-1] if orientation > 4 else size
+    return open_image(source).size[::-1]
+
+
 def is_deep(path: Path) -> bool:
     """Whether the samples have over 8 bits, without decoding."""
     with _naming_failures(str(path)), _open(str(path), path) as image:

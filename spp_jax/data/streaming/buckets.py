@@ -67,10 +67,12 @@ class Job:
     extra: Any = None
 
 
-def _batches(jobs: Iterable[Job], most: int) -> Iterator[tuple[list[Job], Size, int]]:
+def _batches(
+    jobs: Iterable[Job], most: int, shape_for: Callable[[Size], Size]
+) -> Iterator[tuple[list[Job], Size, int]]:
     waiting: dict[tuple[Size, Any], list[Job]] = {}
     for job in jobs:
-        shape = bucket_shape((job.image.shape[0], job.image.shape[1]))
+        shape = shape_for((job.image.shape[0], job.image.shape[1]))
         key, size = (shape, np.shape(job.extra)), min(most, batch_size_for(shape))
         waiting.setdefault(key, []).append(job)
         if len(waiting[key]) == size:
@@ -80,7 +82,10 @@ def _batches(jobs: Iterable[Job], most: int) -> Iterator[tuple[list[Job], Size, 
 
 
 def run_in_buckets(
-    function: Callable[[np.ndarray, np.ndarray, Any], Any], jobs: Iterable[Job], total: int = 2**31
+    function: Callable[[np.ndarray, np.ndarray, Any], Any],
+    jobs: Iterable[Job],
+    total: int = 2**31,
+    shape_for: Callable[[Size], Size] = bucket_shape,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield `(tag, result)`, in any order, from `function(images, sizes, extras)`.
 
@@ -97,7 +102,7 @@ def run_in_buckets(
         return [(job.tag, jax.tree.map(itemgetter(i), outputs)) for i, job in enumerate(batch)]
 
     # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
-    for results in parallel_map(run, _batches(jobs, max(total, 1)), heavy_job_count()):
+    for results in parallel_map(run, _batches(jobs, max(total, 1), shape_for), heavy_job_count()):
         yield from results
 
 
@@ -105,6 +110,7 @@ def run_per_image(
     function: Callable[[np.ndarray, np.ndarray, Any], Any],
     inputs: Callable[[Any], Sequence[tuple[np.ndarray, Any]]],
     images: Sequence[Any],
+    shape_for: Callable[[Size], Size] = bucket_shape,
 ) -> Iterator[list[Any] | UnreadableImageError]:
     """For each image in order, the results of its `inputs(image)`: pairs of pixels and an extra."""
     for start in range(0, len(images), _IMAGES_PER_ROUND):
@@ -119,7 +125,7 @@ def run_per_image(
                 yield from (Job((slots, i), *pair) for i, pair in enumerate(prepared))
 
         stream, done = jobs(images[start : start + _IMAGES_PER_ROUND], results), 0
-        for (slots, index), result in run_in_buckets(function, stream, len(images)):
+        for (slots, index), result in run_in_buckets(function, stream, len(images), shape_for):
             slots[index] = result
             while done < len(results) and _is_finished(results[done]):
                 yield results[done]

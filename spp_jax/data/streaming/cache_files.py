@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 PROGRAMS = "programs"
 # The root may hold anything, so a file is ours only if its whole path has one of these forms:
-# programs/NAME-KEY-cache, KIND/SETTINGS/KE/KEY.npz, or what a killed writer left of the latter.
-_PROGRAM = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+# programs/NAME-KEY-cache, KIND/SETTINGS/KE/KEY.npz, or what a killed writer left of either.
+_PROGRAM = re.compile(r".+-[0-9a-f]{64}-(cache|atime)|\.spp_.+\.[0-9a-f]{12}\.partial")
 _KIND, _SETTINGS, _PREFIX = re.compile("[a-z]+"), re.compile("[0-9a-f]{24}"), re.compile("..?")
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -27,15 +28,17 @@ from spp_jax.detect.learned.tiles import Tile, answers_for, tiles_of
 from spp_jax.detect.proposals.head import Weights
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.suppression import distinct
-from spp_jax.models.bundle import Bundle
+from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.compiled import compiled
-from spp_jax.models.network import Network
-from spp_jax.models.restoring import saved_parts
+from spp_jax.models.deferred import DeferredNetwork
 from spp_jax.models.saving import save_model
 from spp_jax.models.weights import with_weights
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.settings import from_json
 from spp_jax.shapes import AnyArray, Float, Host, Shaped
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 1, 16
 # Of all of an image's tiles together.
@@ -176,8 +179,18 @@ class _OwnWindows(Proposer):
         return np.unique(self._detector.detect(source, threshold=-math.inf).boxes, axis=0)
 
 
+def _as_parts(arrays: Mapping[str, Host]) -> Parts:
+    def under(prefix: str) -> dict[str, Host]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+    return Parts(under("head."), Linear(**under("svms.")), Calibration(**under("calibration.")))
+
+
 def restore_learned(bundle: Bundle, network: Network) -> LearnedDetector:
     config = from_json(LearnedConfig, bundle.description["config"])
     classes = bundle.description["classes"]
-    parts = with_weights(new_parts(network, config, len(classes)), saved_parts(bundle))
+    if isinstance(network, DeferredNetwork):  # Their shapes are checked if it is ever built.
+        parts = _as_parts(saved_parts(bundle))
+    else:
+        parts = with_weights(new_parts(network, config, len(classes)), saved_parts(bundle))
     return LearnedDetector.of(network, classes, config, parts)

@@ -9,17 +9,20 @@ Komodakis, 2016). The same few weights serve every size and class, so little dat
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spp_jax.detect.learned.assignment import Targets
 from spp_jax.detect.proposals.head import Level, Weights, activated, new_layer
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve
 from spp_jax.shapes import Array, Float, Host
+
+if TYPE_CHECKING:
+    from spp_jax.detect.learned.assignment import Targets
 
 _GRID, _CHANNELS, _TAPS = 12, 32, 3
 # Where the samples lie, in sides from the window's centre.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,12 @@ from spp_jax.detect.proposals.head import (
     propose,
     rate_boxes,
 )
-from spp_jax.models.network import Network
 from spp_jax.ops.boxes import box_area
 from spp_jax.ops.suppression import nms_per_class
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int, Shaped
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 Result = TypeVar("Result")
 

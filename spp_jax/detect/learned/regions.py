@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from spp_jax.detect.config import SvmConfig, WindowConfig
-from spp_jax.detect.learned.assignment import Targets
 from spp_jax.detect.windows import join_maps
-from spp_jax.models.network import Network
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area, box_iou
 from spp_jax.ops.geometry import project_boxes
 from spp_jax.ops.regions import pool_regions
 from spp_jax.shapes import Array, Float
+
+if TYPE_CHECKING:
+    from spp_jax.detect.learned.assignment import Targets
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 
 def feature_count(network: Network, config: WindowConfig) -> int:

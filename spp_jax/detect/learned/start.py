@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from spp_jax.detect.learned.edges import initial_edge_weights
 from spp_jax.detect.learned.inference import Parts, levels_of
 from spp_jax.detect.learned.regions import feature_count
 from spp_jax.detect.proposals.head import initial_weights
-from spp_jax.models.network import Network
 from spp_jax.shapes import AnyArray, Float, Host
+
+if TYPE_CHECKING:
+    from spp_jax.models.network import Network
 
 
 def new_parts(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spp_jax.errors import InputError
-from spp_jax.models.backbone import MapSpec
+from spp_jax.models.specs import MapSpec
 from spp_jax.ops.boxes import box_iou, clip_boxes
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve

@@ -1,25 +1,13 @@
-"""How pixels enter a backbone."""
+"""The mean image that the paper's networks subtract from their inputs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.shapes import Array, Float, Int
-
-
-@dataclass(frozen=True)
-class Preprocessing:
-    """Pixels from 0 to 255 enter the backbone as `(pixel - mean) / deviation`."""
-
-    mean: tuple[float, float, float] = (128.0, 128.0, 128.0)
-    deviation: tuple[float, float, float] = (1.0, 1.0, 1.0)
-    # The side of the crops that the network was trained on.
-    input_size: int = 224
-    resample: str = "bilinear"
 
 
 class MeanImage(nnx.Variable):
