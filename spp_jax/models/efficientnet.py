@@ -77,12 +77,12 @@ class InvertedBottleneck(nnx.Module):
         self,
         x: Float[Array, "B H W I"],
         sizes: Int[Array, "B 2"] | None,
-        is_largest: bool,
+        is_large: bool,
         tune_all: bool,
     ) -> Float[Array, "B h w O"]:
         spec, taps = self.spec, self.depthwise.kernel[...].astype(x.dtype)
         taps = taps if tune_all else jax.lax.stop_gradient(taps)
-        if is_largest:
+        if is_large and spec.hidden != spec.inputs:
             expansion = self.expand.kernel[0, 0], self.expand.bias[...]
             mixed = expand_and_convolve(x, sizes, *expansion, taps, spec.window)
         else:
@@ -124,9 +124,9 @@ class EfficientNetLite(Backbone):
     def _outputs(self, images: Array, sizes: Array | None, tune_all: bool) -> dict[str, Array]:
         maps, window, stride = {}, STEM_WINDOW, STEM_WINDOW.stride
         x = _relu6(self.stem(mask_padding(images, sizes), window))
-        for index, block in enumerate(self.blocks):
+        for block in self.blocks:
             sizes, window = None if sizes is None else window.output_size(sizes), block.spec.window
-            x = block(x, sizes, is_largest=index == 1, tune_all=tune_all)
+            x = block(x, sizes, is_large=stride < _FINEST_MAP, tune_all=tune_all)
             stride *= window.stride
             if stride == _FINEST_MAP and not tune_all:
                 x = jax.lax.stop_gradient(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,8 @@ from spp_jax.shapes import AnyArray, Array, Float, Int
 # As in the authors' release; the paper gives none.
 LRN_WINDOW = SlidingWindow(3, padding=(1, 1))
 LRN_ALPHA = 5e-5
+# Patches of up to this many values take about as much memory as a first layer's output.
+_SMALL_PATCH = 32
 
 
 def mask_padding(
@@ -52,7 +55,11 @@ def portable_convolve(
 def convolve(
     maps: Float[Array, "B H W C"], kernel: Float[Array, "k k C O"], window: SlidingWindow
 ) -> Float[Array, "B h w O"]:
-    return portable_convolve(maps, kernel, window)
+    portable = partial(portable_convolve, window=window)
+    if math.prod(kernel.shape[:3]) > _SMALL_PATCH:
+        return portable(maps, kernel)
+    cpu = partial(cpu_convolution.convolve_patches, window=window)
+    return by_platform(maps, kernel, cpu=cpu, portable=portable)
 
 
 def _convolve_backward(window: SlidingWindow, saved: Any, cotangent: Array) -> tuple[Array, Array]:
@@ -72,7 +79,7 @@ def _convolve_backward(window: SlidingWindow, saved: Any, cotangent: Array) -> t
 
 
 convolve.defvjp(
-    lambda maps, kernel, window: (portable_convolve(maps, kernel, window), (maps, kernel)),
+    lambda maps, kernel, window: (convolve(maps, kernel, window), (maps, kernel)),
     _convolve_backward,
 )
 

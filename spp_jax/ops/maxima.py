@@ -37,25 +37,37 @@ def take_rows(table: Shaped[Array, "N C"], index: Int[AnyArray, "M"]) -> Shaped[
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def best_of(table: Maxima, lookups: Sequence[Int[AnyArray, "M"]], *, raw: bool = False) -> Maxima:
-    """Row m is the maximum of `table[lookup[m]]` over the look-ups. Ties go to the first cell.
+def best_of(table: Maxima, lookups: Int[AnyArray, "L *rows"], *, raw: bool = False) -> Maxima:
+    """Row m is the maximum of `table[lookup.ravel()[m]]` over the L look-ups.
 
-    `raw` says that the table is the map itself, so that a row's origin is its index.
+    Ties go to the first cell. `raw` says that the table is the map itself, so that a row's origin
+    is its index. The look-ups are one array, as a kernel would be compiled for each of several.
     """
 
-    def maximum(values: Array, lookups: Sequence[Array]) -> Array:
-        return reduce(jnp.maximum, [take_rows(values, index) for index in lookups])
+    def maximum(values: Array, lookups: Array) -> Array:
+        return reduce(jnp.maximum, [take_rows(values, index) for index in each(lookups)])
 
-    def first_origin(table: Maxima, lookups: Sequence[Array], best: Array) -> Array:
+    def each(lookups: Array) -> list[Array]:
+        return list(lookups.reshape(len(lookups), -1))
+
+    def first_origin(table: Maxima, lookups: Array, best: Array) -> Array:
         def origin(index: Array) -> Array:
             found = index[:, None] if table.origins is None else take_rows(table.origins, index)
             return jnp.where(take_rows(table.values, index) < best, NO_ORIGIN, found)
 
-        return reduce(jnp.minimum, map(origin, lookups))
+        return reduce(jnp.minimum, map(origin, each(lookups)))
 
     best = fenced(maximum, table.values, lookups)
     traced = raw or table.origins is not None
     return Maxima(best, fenced(first_origin, table, lookups, best) if traced else None)
+
+
+def crossed(
+    down: Int[AnyArray, "A R rows"], across: Int[AnyArray, "B R cols"]
+) -> Int[AnyArray, "pairs R rows cols"]:
+    """Look-ups for every pair of an offset down a map and an offset across it."""
+    sums = down[:, None, :, :, None] + across[None, :, :, None, :]
+    return sums.reshape(-1, *sums.shape[2:])
 
 
 def finer_source(grid: Grid, grids: Iterable[Grid]) -> Grid | None:
@@ -70,7 +82,7 @@ def coarsen(fine: Maxima, source: Grid, grid: Grid) -> Maxima:
     blocks = (source[0] // grid[0], source[1] // grid[1])
     index = np.arange(len(fine.values), dtype=np.int32)
     index = index.reshape(-1, grid[0], blocks[0], grid[1], blocks[1])
-    return best_of(fine, [index[:, :, i, :, j].ravel() for i, j in np.ndindex(blocks)])
+    return best_of(fine, index.transpose(2, 4, 0, 1, 3).reshape(math.prod(blocks), -1))
 
 
 def stack_levels(
@@ -108,7 +120,8 @@ def _select_maxima_jvp(
     values, origins = find(jax.lax.stop_gradient(features), where, True)
     assert origins is not None
     channels = features.shape[-1]
-    index = origins * channels + jnp.arange(channels, dtype=jnp.int32)[None, None]
+    lanes = np.arange(channels, dtype=np.int32)[None, None]
+    index = fenced(lambda origins: origins * channels + lanes, origins)
 
     def look_up(array: Array) -> Array:
         # Transposed, this sums many bins into a cell: too many for half precision.

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from spp_jax.ops.bins import Edges, Grid
-from spp_jax.ops.maxima import Maxima, best_of, take_rows
+from spp_jax.ops.maxima import Maxima, best_of, crossed, take_rows
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
 
@@ -29,12 +29,16 @@ class Layout(NamedTuple):
         return self.size[0] * self.size[1] * self.depth[0] * self.depth[1]
 
     def rows_at(
-        self, row_level: AnyArray, y: AnyArray, col_level: AnyArray, x: AnyArray
-    ) -> Int[AnyArray, "bins"]:
-        """Table rows for `[R, rows]` levels and ys crossed with `[R, cols]` levels and xs."""
+        self,
+        row_level: Int[Array, "R rows"],
+        ys: Int[AnyArray, "A R rows"],
+        col_level: Int[Array, "R cols"],
+        xs: Int[AnyArray, "B R cols"],
+    ) -> Int[AnyArray, "pairs R rows cols"]:
+        """The table's rows for every pair of a y and an x, each at its bin's level."""
         height, width = self.size
-        down = (row_level * self.depth[1] * height + y) * width
-        return (down[:, :, None] + (col_level * height * width + x)[:, None, :]).ravel()
+        down = (row_level[None] * self.depth[1] * height + ys) * width
+        return crossed(down, col_level[None] * height * width + xs)
 
 
 def depth_for(longest: int) -> int:
@@ -87,8 +91,8 @@ def build_max_table(
         parent = jnp.where(col_level > 0, slot - 1, slot - col_depth)
         shift = jnp.where(col_level > 0, (1 << col_level) // 2, (1 << row_level) // 2 * width)
         # Runs that pass the map's edge wrap into other rows of the table. None is ever read.
-        near = parent * count + np.arange(count, dtype=np.int32)
-        doubled = best_of(table, [near, near + shift])
+        firsts = parent * count + shift * np.arange(2, dtype=np.int32)[:, None]
+        doubled = best_of(table, firsts + np.arange(count, dtype=np.int32)[None])
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, slot * count, 0),
             table,
@@ -101,12 +105,11 @@ def build_max_table(
 def read_maxima(table: Maxima, layout: Layout, rows: Edges, cols: Edges) -> Maxima:
     """The maximum of each bin, from the four overlapping runs at its corners."""
 
-    def runs(edges: Edges) -> tuple[Array, tuple[AnyArray, AnyArray]]:
+    def runs(edges: Edges) -> tuple[Array, Array]:
         level = _run_level(edges)
-        return level, (edges[0], edges[1] - (1 << level))
+        return level, jnp.stack([edges[0], edges[1] - (1 << level)])
 
-    (row_level, ys), (col_level, xs) = runs(rows), runs(cols)
-    return best_of(table, [layout.rows_at(row_level, y, col_level, x) for y in ys for x in xs])
+    return best_of(table, layout.rows_at(*runs(rows), *runs(cols)))
 
 
 def build_sum_table(cells: Float[Array, "N C"], layout: Layout) -> Float[Array, "rows C"]:
@@ -146,7 +149,7 @@ def read_means(
     total = sum(
         jnp.where(
             (has_y[:, :, None] & has_x[:, None, :]).reshape(-1, 1),
-            take_rows(table, layout.rows_at(row_level, y, col_level, x)),
+            take_rows(table, layout.rows_at(row_level, y[None], col_level, x[None]).ravel()),
             0,
         )
         for row_level, y, has_y in parts(rows)

@@ -16,9 +16,11 @@ from spp_jax.errors import InputError, require_choice
 from spp_jax.ops import bins, range_tables
 from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
 from spp_jax.ops.checks import as_array, as_features, refuse_rows
+from spp_jax.ops.cpu.dispatch import fenced
 from spp_jax.ops.geometry import Convention
-from spp_jax.ops.maxima import Maxima, finer_source, select_maxima, stack_levels
+from spp_jax.ops.maxima import Maxima, finer_source, select_maxima, stack_levels, take_rows
 from spp_jax.ops.range_tables import Layout, depth_for
+from spp_jax.ops.shallow_table import ShallowTable
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int
 
 # Working memory, in values: channels are split to bound the table, windows to bound the rest.
@@ -101,11 +103,13 @@ class _Plan:
     def _axis(self, start: Array, end: Array, count: int, limit: int) -> tuple[Edges, Array]:
         if self.convention == "paper":
             start, end = jnp.clip(start, 0, limit), jnp.clip(end, 0, limit)
-        rule = bins.adaptive_edges if self.convention == "paper" else bins.torchvision_edges
-        lows, highs = (
-            jnp.clip(start[:, None] + edge, 0, limit)
-            for edge in rule(jnp.maximum(end - start, 0), count)
-        )
+            # Looked up, as XLA compiles a kernel for each integer division.
+            by_length = bins.adaptive_edges(np.arange(limit + 1, dtype=np.int32), count)
+            length = jnp.maximum(end - start, 0)
+            offsets: Iterable[AnyArray] = [take_rows(jnp.asarray(x), length) for x in by_length]
+        else:
+            offsets = bins.torchvision_edges(jnp.maximum(end - start, 0), count)
+        lows, highs = (jnp.clip(start[:, None] + edge, 0, limit) for edge in offsets)
         readable = jnp.minimum(lows, limit - 1)
         return (readable, jnp.maximum(highs, readable + 1)), highs > lows
 
@@ -116,9 +120,12 @@ class _Plan:
         cols, _ = self._axis(x0, x1, grid[1], self.size[1])
         return rows, cols
 
-    def occupied(self, windows: Int[Array, "R 4"]) -> Bool[Array, "R bins 1"]:
+    def occupied(self, windows: Int[Array, "R 4"]) -> Bool[Array, "R #bins 1"]:
         """Which bins truly hold a cell."""
         x0, y0, x1, y1 = windows.T
+        if self.convention == "paper":  # All of a window's bins do, or none.
+            x0, y0, x1, y1 = jnp.clip(windows, 0, np.array([2 * self.size[::-1]], np.int32)).T
+            return ((x1 > x0) & (y1 > y0))[:, None, None]
         levels = [
             self._axis(y0, y1, rows, self.size[0])[1][:, :, None]
             & self._axis(x0, x1, cols, self.size[1])[1][:, None, :]
@@ -139,36 +146,47 @@ def _pool_regions(features: Array, windows: Array, plan: _Plan, reduction: str) 
         pooled = select_maxima(partial(_find_maxima, plan), features, windows)
     else:
         pooled = _find_means(plan, features, windows)
-    return pooled.reshape(len(windows), -1)
+    # Fused with the last pass, flattening would cost a division for each value.
+    return fenced(lambda rows: rows.reshape(len(windows), -1), pooled)
 
 
 def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: bool) -> Maxima:
-    nested, layout = plan.convention == "paper", plan.full_layout()
-    # Only the levels that are read from the table decide how deep it must be.
-    read = [grid for grid in plan.grids if not (nested and finer_source(grid, plan.grids))]
-    depth = range_tables.depth_needed([plan.edges(windows, grid) for grid in read])
-    if nested:
-        rows, cols = (
-            depth_for(max(bins.longest_bin(plan.size[axis], grid[axis]) for grid in read))
-            for axis in (0, 1)
-        )
-        layout = Layout(plan.size, (rows, cols))
+    layout, build, read = _max_table(plan, windows, with_origins)
 
     def read_chunk(table: Maxima, chunk: Array) -> Maxima:
         values, origins = stack_levels(
-            lambda grid: range_tables.read_maxima(table, layout, *plan.edges(chunk, grid)),
+            lambda grid: read(table, *plan.edges(chunk, grid)),
             plan.grids,
-            nested=nested,
+            nested=plan.convention == "paper",
         )
         occupied = plan.occupied(chunk)
         if origins is not None:
             origins = jnp.where(occupied, origins, -1)
         return Maxima(jnp.where(occupied, values, 0), origins)
 
+    return _in_blocks(build, read_chunk, features, windows, layout, bins.num_bins(plan.grids))
+
+
+def _max_table(
+    plan: _Plan, windows: Int[Array, "R 4"], with_origins: bool
+) -> tuple[Layout, Callable[[Array], Maxima], Callable[[Maxima, Edges, Edges], Maxima]]:
+    """The cheaper table for these windows: its layout, and how to build it and to read it."""
+    nested, layout = plan.convention == "paper", plan.full_layout()
+    # Only the levels that are read from the table decide how deep it must be.
+    read = [grid for grid in plan.grids if not (nested and finer_source(grid, plan.grids))]
+    if nested:
+        rows, cols = (
+            max(bins.longest_bin(plan.size[axis], grid[axis]) for grid in read) for axis in (0, 1)
+        )
+        layout = Layout(plan.size, (depth_for(rows), depth_for(cols)))
+        shallow = ShallowTable.covering(plan.size, (rows, cols))
+        if not with_origins and shallow.is_cheaper(layout, len(windows) * bins.num_bins(read)):
+            return shallow.layout, shallow.build, shallow.read
+    depth = range_tables.depth_needed([plan.edges(windows, grid) for grid in read])
     build = partial(
         range_tables.build_max_table, layout=layout, depth=depth, with_origins=with_origins
     )
-    return _in_blocks(build, read_chunk, features, windows, layout, bins.num_bins(plan.grids))
+    return layout, build, lambda table, *edges: range_tables.read_maxima(table, layout, *edges)
 
 
 def _find_means(plan: _Plan, features: Array, windows: Array) -> Array:

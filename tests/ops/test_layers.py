@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from spp_jax import SlidingWindow
 from spp_jax.ops import layers
-from spp_jax.ops.cpu.dispatch import for_products
+from spp_jax.ops.cpu.dispatch import for_products, stored
 from tests.samples import noise
 
 
@@ -41,8 +41,9 @@ def test_convolution(window):
     )
 
 
-def test_expansion_with_a_depthwise_convolution():
-    sizes, window = np.array([[9, 12], [5, 7]]), SlidingWindow(3, 2, (0, 1))
+@pytest.mark.parametrize("window", [SlidingWindow(3, 2, (0, 1)), SlidingWindow(3, 1, (1, 1))])
+def test_expansion_with_a_depthwise_convolution(window):
+    sizes = np.array([[9, 12], [5, 7]])
     pair = (
         lambda x, *weights, function=function: function(x, sizes, *weights, window)
         for function in (layers.expand_and_convolve, layers.portable_expand_and_convolve)
@@ -83,6 +84,14 @@ def test_local_response_norm_is_within_a_channel():
     assert_same_with_gradients(layers.local_response_norm, plain, maps)
     cpu_sum = partial(layers.cpu_convolution.box_sum, window=layers.LRN_WINDOW)
     assert_same_with_gradients(cpu_sum, layers.portable_box_sum, maps / 200)
+
+
+def test_a_stored_array_is_not_fused_into_its_consumer():
+    def loops(store):
+        program = jax.jit(lambda x: store(x + 1)[1:] * 2).lower(noise(64, 64)).compile()
+        return program.as_text().count(" fusion(")
+
+    assert (loops(lambda x: x), loops(stored)) == (1, 2)
 
 
 def test_products_on_the_host_equal_those_on_the_device(monkeypatch):

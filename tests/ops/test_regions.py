@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spp_jax import InputError, nms, pool, pool_regions
 from spp_jax.ops import regions
+from spp_jax.ops.shallow_table import ShallowTable
 from tests import naive
 from tests.samples import noise, random_boxes
 
@@ -30,6 +31,24 @@ def test_equals_pooling_each_slice(reduction, size, levels):
     pooled = jax.jit(partial(pool_regions, levels=levels, reduction=reduction))(features, windows)
     tolerance = 1e-5 if reduction == "mean" else 0
     assert_allclose(pooled, sliced(features, windows, levels, reduction), rtol=0, atol=tolerance)
+
+
+def test_a_shallow_table_answers_every_bin_that_it_covers():
+    features, table = noise(9, 11, 2), ShallowTable.covering((9, 11), (9, 11))
+    features[4, 5, 0] = np.nan
+    rows, cols = (np.triu_indices(side + 1, 1) for side in table.size)
+
+    @jax.jit
+    def every_bin(cells):
+        edges = ([jnp.asarray(edge[None]) for edge in axis] for axis in (rows, cols))
+        return table.read(table.build(cells), *edges).values
+
+    expected = [
+        features[y0:y1, x0:x1].max(axis=(0, 1))
+        for y0, y1 in zip(*rows, strict=True)
+        for x0, x1 in zip(*cols, strict=True)
+    ]
+    assert_array_equal(every_bin(features.reshape(-1, 2)), expected)
 
 
 def test_is_bit_equal_to_pool_in_bfloat16():

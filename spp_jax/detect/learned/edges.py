@@ -76,7 +76,9 @@ def sample_windows(
         return jnp.maximum(1 - distances / reach, 0) / reach
 
     rows = jnp.einsum("ryh,hwc->rywc", along(1, cells.shape[0]), cells)
-    return jnp.einsum("rxw,rywc->ryxc", along(0, cells.shape[1]), rows)
+    # As a plain batch of products, the rows need no transposing.
+    across = along(0, cells.shape[1])[:, None]
+    return jnp.broadcast_to(across, (len(boxes), _GRID, *across.shape[2:])) @ rows
 
 
 def _with_neighbours(x: Float[Array, "R grid C"]) -> Float[Array, "R grid taps*C"]:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spp_jax.ops.cpu.dispatch import fenced
+from spp_jax.ops.cpu.dispatch import fenced, stored
 from spp_jax.ops.geometry import SlidingWindow
 from spp_jax.shapes import Array, Float
 
@@ -18,7 +17,8 @@ VECTOR_LANES = 8
 
 
 def _padded(maps: Array, window: SlidingWindow) -> Array:
-    return fenced(lambda x: jnp.pad(x, ((0, 0), window.padding, window.padding, (0, 0))), maps)
+    """The padding shares one pass with the elementwise work before it."""
+    return stored(jnp.pad(maps, ((0, 0), window.padding, window.padding, (0, 0))))
 
 
 def _shifted(padded: Array, window: SlidingWindow) -> list[Array]:
@@ -41,9 +41,7 @@ def depthwise(
 ) -> Float[Array, "B h w C"]:
     """A grouped convolution takes 20 to 45 times as long."""
     taps = kernel.reshape(-1, 1, 1, 1, kernel.shape[-1]).astype(jnp.float32)
-    # Padding outside the fence shares one pass with the activation and the mask before it.
-    padded = jnp.pad(maps, ((0, 0), window.padding, window.padding, (0, 0)))
-    shifted = _shifted(fenced(lambda x: x, padded), window)
+    shifted = _shifted(_padded(maps, window), window)
     return jnp.asarray(sum(x * taps[i] for i, x in enumerate(shifted)), maps.dtype)
 
 
@@ -71,6 +69,7 @@ depthwise.defvjp(
 )
 
 
+@partial(jax.custom_vjp, nondiff_argnums=(3,))
 def expanded_depthwise(
     maps: Float[Array, "B H W I"],
     expansion: Float[Array, "I C"],
@@ -87,6 +86,21 @@ def expanded_depthwise(
     return jnp.asarray(sum(products), maps.dtype)
 
 
+def _expanded_depthwise_backward(
+    window: SlidingWindow, saved: tuple[Array, Array, Array], cotangent: Array
+) -> tuple[Array, Array, Array]:
+    def in_steps(maps: Array, expansion: Array, kernel: Array) -> Array:
+        return depthwise(jnp.clip(maps @ expansion, 0, 6), kernel, window)
+
+    return jax.vjp(in_steps, *saved)[1](cotangent)
+
+
+expanded_depthwise.defvjp(
+    lambda *arguments: (expanded_depthwise(*arguments), arguments[:3]),
+    _expanded_depthwise_backward,
+)
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
 def box_sum(maps: Float[Array, "B H W C"], window: SlidingWindow) -> Float[Array, "B H W C"]:
     """The sum over a centred window of stride 1, which is its own transpose."""
@@ -99,6 +113,36 @@ box_sum.defvjp(
 )
 
 
+def _patches(
+    maps: Float[Array, "B H W C"], window: SlidingWindow, run: int
+) -> Float[Array, "windows values"]:
+    """Each window's rows, as `run` contiguous values of which the first k * C are its own."""
+    batch, *_, channels = maps.shape
+    size, (rows, cols) = window.kernel, map(window.output_size, maps.shape[1:3])
+    padding = (window.padding[0], window.padding[1] + -(-run // channels) - size)
+    padded = _padded(maps, SlidingWindow(size, padding=padding))
+    _, height, width, _ = padded.shape
+    image, y, x = (lax.broadcasted_iota(jnp.int32, (batch, rows, cols), axis) for axis in range(3))
+    corners = jnp.stack([image * height + y * window.stride, x * window.stride * channels], axis=3)
+    gathered = lax.gather(
+        padded.reshape(batch * height, width * channels),
+        stored(corners).reshape(-1, 2),
+        lax.GatherDimensionNumbers((1, 2), (), (0, 1)),
+        (size, run),
+        mode="promise_in_bounds",
+    )
+    return stored(gathered).reshape(-1, size * run)
+
+
+def convolve_patches(
+    maps: Float[Array, "B H W C"], kernel: Float[Array, "k k C O"], window: SlidingWindow
+) -> Float[Array, "B h w O"]:
+    """A convolution as one product. On an image's three channels, XLA's takes twice as long."""
+    patches = _patches(maps, window, window.kernel * maps.shape[3])
+    product = patches @ kernel.reshape(-1, kernel.shape[3])
+    return product.reshape(len(maps), *map(window.output_size, maps.shape[1:3]), -1)
+
+
 def kernel_gradient(
     maps: Float[Array, "B H W C"], cotangent: Float[Array, "B h w O"], window: SlidingWindow
 ) -> Float[Array, "k k C O"]:
@@ -106,33 +150,12 @@ def kernel_gradient(
 
     XLA's own takes up to five times as long when the convolution is strided.
     """
-    batch, _, _, channels = maps.shape
-    _, rows, cols, filters = cotangent.shape
-    size, run = window.kernel, window.kernel * channels
-    # A patch's row is contiguous. Copying it in whole vectors is worth the few wasted values.
+    size, channels, filters = window.kernel, maps.shape[3], cotangent.shape[3]
+    run = size * channels
+    # Copying a patch's row in whole vectors is worth the few wasted values.
     wide_run = -(-run // VECTOR_LANES) * VECTOR_LANES
-    padding = (window.padding[0], window.padding[1] + -(-(wide_run - run) // channels))
-    padded = _padded(maps, SlidingWindow(size, padding=padding))
-    _, height, width, _ = padded.shape
-
-    def patches(padded: Array) -> Any:
-        image, y, x, tap = (
-            lax.broadcasted_iota(jnp.int32, (batch, rows, cols, size), axis) for axis in range(4)
-        )
-        cell = (image * height + y * window.stride + tap) * width + x * window.stride
-        return lax.gather(
-            padded.ravel(),
-            (cell * channels).reshape(-1, 1),
-            lax.GatherDimensionNumbers((1,), (), (0,)),
-            (wide_run,),
-            mode="promise_in_bounds",
-        )
-
-    product = jnp.einsum(
-        "np,no->po",
-        fenced(patches, padded).reshape(-1, size * wide_run),
-        cotangent.reshape(-1, filters),
-    )
+    patches = _patches(stored(maps), window, wide_run)
+    product = jnp.einsum("np,no->po", patches, cotangent.reshape(-1, filters))
     return product.reshape(size, wide_run, filters)[:, :run].reshape(size, size, channels, filters)
 
 

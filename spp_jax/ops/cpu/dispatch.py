@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -20,22 +19,29 @@ def by_platform(
     return lax.platform_dependent(*operands, cpu=cpu, default=portable)
 
 
-def fenced(function: Callable[..., Result], *operands: Any) -> Result:
-    """Compute `function(*operands)` once, into memory of its own.
+@jax.custom_jvp
+def stored(arrays: Result) -> Result:
+    """The same arrays, computed once, into memory of their own.
 
     XLA's CPU backend fuses a producer into each consumer and recomputes it there, which is
     several times slower for chains of gathers and stencils. It drops optimisation barriers
-    before fusing, but never fuses across a conditional whose predicate a barrier has hidden.
+    before fusing, but keeps a loop whose condition a barrier has hidden. This loop never turns,
+    and unlike a conditional it copies nothing and has no second branch to compile.
     """
+    state = lax.optimization_barrier(np.False_), arrays
+    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, state)[1]
 
-    def never(*operands: Any) -> Result:
-        shapes = jax.eval_shape(function, *operands)
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    def behind_conditional(*operands: Any) -> Result:
-        return lax.cond(lax.optimization_barrier(jnp.bool_(True)), function, never, *operands)
+stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
 
-    return by_platform(*operands, cpu=behind_conditional, portable=function)
+
+def fenced(function: Callable[..., Result], *operands: Any) -> Result:
+    """`function(*operands)`, fused on a CPU with nothing before it or after it."""
+
+    def fence(arrays: Any) -> Any:
+        return by_platform(arrays, cpu=stored, portable=lambda arrays: arrays)
+
+    return fence(function(*fence(operands)))
 
 
 def for_products(padded: jax.Array, count: int) -> Any:

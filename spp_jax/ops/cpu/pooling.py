@@ -15,6 +15,7 @@ from spp_jax.ops.maxima import (
     MAX_LOOKUPS,
     Maxima,
     best_of,
+    crossed,
     finer_source,
     select_maxima,
     stack_levels,
@@ -47,11 +48,14 @@ def _valid_sizes(maps: Array, sizes: Array | None) -> Int[AnyArray, "B 2"]:
 def _read_bins(maps: Array, rows: Edges, cols: Edges, extent: Grid, with_origins: bool) -> Maxima:
     batch, height, width, channels = maps.shape
     xp = namespace(rows, cols)
-    first_row = np.arange(batch, dtype=np.int32)[:, None] * height
-    # A bin shorter than the longest repeats its last cell, which leaves its maximum alone.
-    ys = [(first_row + xp.minimum(rows[0] + i, rows[1] - 1)) * width for i in range(extent[0])]
-    xs = [xp.minimum(cols[0] + j, cols[1] - 1) for j in range(extent[1])]
-    lookups = [(y[:, :, None] + x[:, None, :]).ravel() for y in ys for x in xs]
+    first_row = np.arange(batch, dtype=np.int32)[None, :, None] * height
+
+    def cells(edges: Edges, count: int) -> AnyArray:
+        # A bin shorter than the longest repeats its last cell, which leaves its maximum alone.
+        steps = np.arange(count, dtype=np.int32)[:, None, None]
+        return xp.minimum(edges[0][None] + steps, edges[1][None] - 1)
+
+    lookups = crossed((first_row + cells(rows, extent[0])) * width, cells(cols, extent[1]))
     return best_of(Maxima(maps.reshape(-1, channels), None), lookups, raw=with_origins)
 
 
