@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,95 +11,120 @@ import numpy as np
 from PIL import Image
 
 import spp_jax
-from spp_jax.classify import extract_features
+from experiments.benchmarks.inputs import WARPED_WINDOWS
+from experiments.benchmarks.worker import Side, Work, best_detections
 from spp_jax.classify.training.steps import summed_in_microbatches
-from spp_jax.cli.runner import keep_compiled_programs
+from spp_jax.data.detections import Detections
 from spp_jax.data.images.resizing import resize
-from spp_jax.data.streaming.buckets import Job, run_in_buckets
+from spp_jax.data.parallel import heavy_job_count, parallel_map
+from spp_jax.data.streaming.buckets import Job, batch_size_for, run_in_buckets
 from spp_jax.detect import Detector, DetectorConfig
-from spp_jax.detect.layers import Linear, hidden_layers
+from spp_jax.detect.layers import Linear
+from spp_jax.detect.running import detect_each
 from spp_jax.models import paper_network
+from spp_jax.models.backbone import Backbone
 from spp_jax.models.compiled import compiled
+from spp_jax.models.names import LITE0, SPPNET_VOC
+from spp_jax.models.network import Network
 from spp_jax.models.weights import with_weights
 
 Inputs = dict[str, np.ndarray]
 
 
-def _blocking(function: Any, *arguments: Any) -> Any:
+def _blocking(function: Callable[..., object], *arguments: object) -> Work:
     jitted, arguments = jax.jit(function), jax.device_put(arguments)
     return lambda: jax.block_until_ready(jitted(*arguments))
 
 
-def pool(inputs: Inputs) -> Any:
+def pool(inputs: Inputs) -> Side:
     return _blocking(spp_jax.pool, inputs["maps"]), np.asarray
 
 
-def pool_gradient(inputs: Inputs) -> Any:
-    def both(maps: jax.Array, cotangent: jax.Array) -> Any:
+def pool_gradient(inputs: Inputs) -> Side:
+    def both(maps: jax.Array, cotangent: jax.Array) -> tuple[jax.Array, jax.Array]:
         pooled, backward = jax.vjp(spp_jax.pool, maps)
         return pooled, backward(cotangent)[0]
 
     return _blocking(both, inputs["maps"], inputs["cotangent"]), lambda result: result[1]
 
 
-def pool_regions(inputs: Inputs) -> Any:
+def pool_regions(inputs: Inputs) -> Side:
     return _blocking(spp_jax.pool_regions, inputs["map"], inputs["windows"]), np.asarray
 
 
-def zf5_gradient(inputs: Inputs) -> Any:
-    skeleton = {"backbone": jax.eval_shape(lambda: paper_network("zf5", [])).backbone}
+def _zf5(inputs: Inputs) -> Network:
+    return with_weights(jax.eval_shape(lambda: paper_network("zf5", [])), inputs)
 
-    def gradient(backbone: Any, images: jax.Array) -> Any:
+
+def zf5_gradient(inputs: Inputs) -> Side:
+    def gradient(backbone: Backbone, images: jax.Array) -> Backbone:
         of_part = jax.grad(lambda backbone, part: backbone(part)["conv5"].sum())
         return summed_in_microbatches(lambda part: of_part(backbone, part), images, 2)
 
-    work = _blocking(gradient, with_weights(skeleton, inputs)["backbone"], inputs["images"])
+    work = _blocking(gradient, _zf5(inputs).backbone, inputs["images"])
     return work, lambda result: result.convolutions[0].kernel[...]
 
 
-def _detector(inputs: Inputs) -> Detector:
-    classes = tuple(map(str, range(20)))
-    network: Any = with_weights(jax.eval_shape(lambda: paper_network("zf5", classes)), inputs)
-    svms = Linear(network.head.output.kernel[...], network.head.output.bias[...])
+def scoring(inputs: Inputs) -> Side:
+    def layer(name: str) -> Linear:
+        kernel, bias = inputs[f"head.{name}.kernel"], inputs[f"head.{name}.bias"]
+        return jax.device_put(Linear(kernel, bias, inputs.get(f"head.{name}.basis")))
+
+    hidden, classes = (layer("hidden.0"), layer("hidden.1")), tuple(map(str, range(20)))
     regressors = Linear(jnp.asarray(inputs["regressors"]), jnp.zeros(80))
-    hidden = hidden_layers(network.head)
-    return Detector(network.without_head(), classes, DetectorConfig(), hidden, svms, regressors)
-
-
-def _scoring(detector: Detector, inputs: Inputs) -> Any:
+    detector = Detector(
+        _zf5(inputs), classes, DetectorConfig(), hidden, layer("output"), regressors
+    )
     image, boxes = inputs["image"], inputs["boxes"]
 
-    def work() -> Any:
+    def work() -> tuple[np.ndarray, np.ndarray]:
         return detector.score(detector.extractor.of(image, (len(image), image.shape[1]))(boxes))
 
     return work, lambda result: result[0]
 
 
-def scoring(inputs: Inputs) -> Any:
-    return _scoring(_detector(inputs), inputs)
-
-
-def compressed_scoring(inputs: Inputs) -> Any:
-    return _scoring(_detector(inputs).compressed(), inputs)
-
-
-def lite0_features(inputs: Inputs) -> Any:
-    keep_compiled_programs()
-    network, files = spp_jax.load("efficientnet-lite0"), inputs["files"].tolist()
-    return lambda: extract_features(network, files), lambda result: result[::20]
-
-
-def _conv5(network: Any, images: jax.Array, *_: Any) -> jax.Array:
+def _conv5(network: Network, images: jax.Array, *_: object) -> jax.Array:
     return network.maps(images)["conv5"]
 
 
-def spp_convolutions(inputs: Inputs) -> Any:
-    run = compiled(_conv5, _detector(inputs).network)
+def spp_convolutions(inputs: Inputs) -> Side:
+    run = compiled(_conv5, _zf5(inputs))
     return lambda: run(inputs["image"][None]).block_until_ready(), np.asarray
 
 
-def rcnn_convolutions(inputs: Inputs) -> Any:
+def rcnn_convolutions(inputs: Inputs) -> Side:
     """Batched as the R-CNN baseline batches them. Warping is not timed."""
-    run, image = compiled(_conv5, _detector(inputs).network), Image.fromarray(inputs["image"])
-    jobs = [Job(None, resize(image, (224, 224), box=box)) for box in inputs["boxes"].tolist()]
+    run, image = compiled(_conv5, _zf5(inputs)), Image.fromarray(inputs["image"])
+    boxes = inputs["boxes"][:WARPED_WINDOWS].tolist()
+    jobs = [Job(None, resize(image, (224, 224), box=box)) for box in boxes]
     return lambda: sum(1 for _ in run_in_buckets(run, jobs)), np.asarray
+
+
+def _logits(network: Network, images: jax.Array) -> jax.Array:
+    return network(images)["logits"]
+
+
+def lite0(inputs: Inputs) -> Side:
+    """In the batches and the threads that `run_in_buckets` would use."""
+    run, images = compiled(_logits, spp_jax.load(LITE0)), inputs["images"]
+    size = batch_size_for((images.shape[1], images.shape[2]))
+    batches = [images[start : start + size] for start in range(0, len(images), size)]
+
+    def work() -> list[np.ndarray]:
+        return list(parallel_map(lambda x: np.asarray(run(x)), batches, heavy_job_count()))
+
+    return work, np.concatenate
+
+
+def _best_detections(found: Iterable[Detections]) -> np.ndarray:
+    return best_detections(np.column_stack([x.scores, x.labels, x.boxes]) for x in found)
+
+
+def detect_in_turn(inputs: Inputs) -> Side:
+    detect = partial(spp_jax.load(SPPNET_VOC).detect, threshold=-np.inf)
+    return lambda: list(map(detect, inputs["files"].tolist())), _best_detections
+
+
+def detect_stream(inputs: Inputs) -> Side:
+    detector, files = spp_jax.load(SPPNET_VOC), inputs["files"].tolist()
+    return lambda: list(detect_each([detector], files, -np.inf)), _best_detections

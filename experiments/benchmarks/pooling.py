@@ -8,7 +8,8 @@ from __future__ import annotations
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from experiments.benchmarks.harness import PEER_PYTHON, Row, measure, table
 from experiments.benchmarks.inputs import map_and_windows, noise
@@ -16,7 +17,7 @@ from experiments.report import print_tables
 from spp_jax.cli.runner import run
 
 
-def _batch() -> dict[str, Any]:
+def _batch() -> dict[str, np.ndarray]:
     return {"maps": noise(128, 13, 13, 256), "cotangent": noise(128, 50 * 256)}
 
 
@@ -27,7 +28,10 @@ def rows(image: Path | None) -> list[Row]:
         Row("the same with its gradient", _batch, "pool_gradient", "pool_gradient", tolerance=1e-6),
         Row("pool_regions, 2,000 windows, 43x59x256", regions, "pool_regions", "pool_regions"),
         Row(
-            "the same, roi_pool in Python threads", regions, "pool_regions", "pool_regions_threaded"
+            "the same, against our algorithm in PyTorch",
+            regions,
+            "pool_regions",
+            "pool_regions_by_table",
         ),
     ]
 

@@ -1,146 +1,156 @@
 """PyTorch's side of each benchmark row, run by the peers' own Python. See worker.py.
 
-Each takes its best form: channels-last, inference mode, every core, batch norm folded, and
-weights laid out so that no result needs transposing while the clock runs.
+Each takes its best form: channels-last, inference mode, every core, batch norms folded, and
+every short cut that our side takes. Where the best depends on the machine, a row offers several.
 """
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from PIL import Image
+from torch import Tensor
 from torch.nn import functional
 from torchvision.ops import roi_pool
 
-Inputs = dict[str, np.ndarray]
+from experiments.benchmarks.peer.detector import Detector
+from experiments.benchmarks.peer.layers import Inputs, channels_last, convolution, dense, filters
+from experiments.benchmarks.peer.lite import lite
+from experiments.benchmarks.peer.regions import pool_windows, pyramid
+from experiments.benchmarks.peer.threads import SCHEDULES, in_turn, side_by_side
+from experiments.benchmarks.worker import Side, best_detections
+
 LEVELS = (6, 3, 2, 1)
+_ZF5_STRIDES = (2, 2, 1, 1, 1)
+_WINDOWS_PER_CALL = 50
 
 
-def _channels_last(images: np.ndarray) -> Any:
-    return torch.tensor(images).permute(0, 3, 1, 2)
+def _pyramid(maps: Tensor) -> Tensor:
+    levels = pyramid(partial(functional.adaptive_max_pool2d, maps), LEVELS)
+    return torch.cat(levels, dim=1).flatten(1)
 
 
-def _convolution(inputs: Inputs, name: str) -> list[Any]:
-    kernel = inputs[f"backbone.{name}.kernel"]
-    kernel = kernel if kernel.ndim == 4 else kernel[:, :, None]
-    weight = torch.tensor(kernel).permute(3, 2, 0, 1).contiguous(memory_format=torch.channels_last)
-    return [weight, torch.tensor(inputs[f"backbone.{name}.bias"])]
+def pool(inputs: Inputs) -> Side:
+    return partial(torch.inference_mode()(_pyramid), channels_last(inputs["maps"])), np.asarray
 
 
-def _pyramid(maps: Any) -> Any:
-    levels = [functional.adaptive_max_pool2d(maps, n).permute(0, 2, 3, 1) for n in LEVELS]
-    return torch.cat([level.reshape(len(maps), -1) for level in levels], dim=1)
-
-
-def pool(inputs: Inputs) -> Any:
-    maps = _channels_last(inputs["maps"])
-    return torch.inference_mode()(lambda: _pyramid(maps)), np.asarray
-
-
-def pool_gradient(inputs: Inputs) -> Any:
-    maps, cotangent = (
-        _channels_last(inputs["maps"]).requires_grad_(),
-        torch.tensor(inputs["cotangent"]),
-    )
+def pool_gradient(inputs: Inputs) -> Side:
+    maps = channels_last(inputs["maps"]).requires_grad_()
+    cotangent = torch.tensor(inputs["cotangent"])
     return (
         lambda: torch.autograd.grad(_pyramid(maps), maps, cotangent)[0],
         lambda gradient: gradient.permute(0, 2, 3, 1).numpy(),
     )
 
 
-def _regions(windows: np.ndarray) -> Any:
-    """A batch index, then corners that include the last cell."""
-    return torch.tensor(np.pad(windows - [0, 0, 1, 1], ((0, 0), (1, 0))), dtype=torch.float32)
+def pool_regions(inputs: Inputs) -> Side:
+    """roi_pool's CPU kernel uses one core, so Python threads share out the windows."""
+    maps = channels_last(inputs["map"][None]).contiguous()
+    # A batch index, then corners that include the last cell.
+    regions = torch.tensor(np.pad(inputs["windows"] - [0, 0, 1, 1], ((0, 0), (1, 0)))).float()
+
+    @torch.inference_mode()
+    def of_part(part: Tensor) -> list[Tensor]:
+        # Deriving the other levels is faster channels-last, even with this copy.
+        finest = roi_pool(maps, part, LEVELS[0]).contiguous(memory_format=torch.channels_last)
+        return pyramid(lambda _: finest, LEVELS)
+
+    return (
+        partial(side_by_side, of_part, regions.split(_WINDOWS_PER_CALL)),
+        lambda parts: torch.cat([torch.cat(x, dim=1).flatten(1) for x in parts]).numpy(),
+    )
 
 
-def _our_order(levels: Any) -> np.ndarray:
-    return torch.cat([level.permute(0, 2, 3, 1).flatten(1) for level in levels], dim=1).numpy()
+def pool_regions_by_table(inputs: Inputs) -> Side:
+    run = partial(pool_windows, torch.tensor(inputs["map"]), inputs["windows"], LEVELS)
+    return {name: partial(run, schedule=each) for name, each in SCHEDULES.items()}, np.asarray
 
 
-def pool_regions(inputs: Inputs) -> Any:
-    maps, regions = _channels_last(inputs["map"][None]).contiguous(), _regions(inputs["windows"])
-    return torch.inference_mode()(lambda: [roi_pool(maps, regions, n) for n in LEVELS]), _our_order
+def _zf5_weights(inputs: Inputs) -> list[tuple[np.ndarray, np.ndarray]]:
+    names = (f"backbone.convolutions.{index}" for index in range(5))
+    return [(inputs[f"{name}.kernel"], inputs[f"{name}.bias"]) for name in names]
 
 
-def pool_regions_threaded(inputs: Inputs) -> Any:
-    """roi_pool's CPU kernel uses one core, so here Python threads share out the levels."""
-    maps, regions = _channels_last(inputs["map"][None]).contiguous(), _regions(inputs["windows"])
-    threads = ThreadPoolExecutor(torch.get_num_threads())
-    return lambda: list(threads.map(lambda n: roi_pool(maps, regions, n), LEVELS)), _our_order
-
-
-def _zf5(x: Any, layers: list[Any]) -> Any:
-    for index, (weight, bias) in enumerate(layers):
-        x = functional.conv2d(x, weight, bias, stride=2 if index < 2 else 1, padding=1).relu_()
+def _zf5(x: Tensor, layers: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
+    for index, layer in enumerate(layers):
+        x = layer(x)
         if index < 2:
-            x = x * (1 + 5e-5 * functional.avg_pool2d(x * x, 3, 1, 1)).sqrt().pow(3).rsqrt()
-            x = functional.max_pool2d(x, 3, 2, ceil_mode=True)
+            # Square roots are much cheaper than a general power.
+            root = functional.avg_pool2d(x * x, 3, 1, 1).mul_(5e-5).add_(1).rsqrt_()
+            x = functional.max_pool2d(x * root * root.sqrt(), 3, 2, ceil_mode=True)
     return x
 
 
-def zf5_gradient(inputs: Inputs) -> Any:
-    layers = [_convolution(inputs, f"convolutions.{index}") for index in range(5)]
-    weights = [tensor.requires_grad_() for layer in layers for tensor in layer]
-    images = _channels_last(inputs["images"])
+def zf5_gradient(inputs: Inputs) -> Side:
+    pairs = [(filters(kernel), torch.tensor(bias)) for kernel, bias in _zf5_weights(inputs)]
+    weights = [tensor.requires_grad_() for pair in pairs for tensor in pair]
+    layers = [
+        lambda x, pair=pair, stride=stride: functional.conv2d(x, *pair, stride, 1).relu_()
+        for pair, stride in zip(pairs, _ZF5_STRIDES, strict=True)
+    ]
+    images = channels_last(inputs["images"])
 
-    def work() -> Any:
+    def work(schedule: Callable[..., object], size: int) -> Tensor:
         for weight in weights:
             weight.grad = None
-        for part in images.split(2):  # As on our side: it is faster than the whole batch.
-            _zf5(part, layers).sum().backward()
+        schedule(lambda part: _zf5(part, layers).sum().backward(), images.split(size))
         return weights[0].grad
 
-    return work, lambda gradient: gradient.permute(2, 3, 1, 0).numpy()
-
-
-def scoring(inputs: Inputs) -> Any:
-    layers = [_convolution(inputs, f"convolutions.{index}") for index in range(5)]
-    order = np.split(np.arange(12800).reshape(50, 256), [36, 45, 49])
-    rows = np.concatenate([level.T.ravel() for level in order])
-    fc6, regressors = (
-        torch.tensor(inputs[k][rows]) for k in ("head.hidden.0.kernel", "regressors")
-    )
-    fc7, svms = (torch.tensor(inputs[f"head.{k}.kernel"]) for k in ("hidden.1", "output"))
-    biases = [torch.tensor(inputs[f"head.{k}.bias"]) for k in ("hidden.0", "hidden.1", "output")]
-    image, regions = _channels_last(inputs["image"][None]), _regions(inputs["windows"])
-
-    def work() -> Any:
-        maps = _zf5(image.float() - 128, layers).contiguous()
-        pooled = torch.cat([roi_pool(maps, regions, n).flatten(1) for n in LEVELS], dim=1)
-        hidden = torch.addmm(biases[1], torch.addmm(biases[0], pooled, fc6).relu_(), fc7).relu_()
-        return torch.addmm(biases[2], hidden, svms), pooled @ regressors
-
-    return torch.inference_mode()(work), lambda result: result[0].numpy()
-
-
-def lite0_features(inputs: Inputs) -> Any:
-    names = {
-        key[len("backbone.") : -len(".bias")]
-        for key in inputs
-        if key.startswith("backbone.") and key.endswith(".bias")
+    forms = {
+        f"parts of {size}, {name}": partial(work, schedule, size)
+        for name, schedule in SCHEDULES.items()
+        for size in (4, 8)
     }
-    layers = {name: _convolution(inputs, name) for name in names}
+    return forms, lambda gradient: gradient.permute(2, 3, 1, 0).numpy()
 
-    def convolve(x: Any, name: str, stride: int = 1) -> Any:
-        weight, bias = layers[name]
-        padding, groups = weight.shape[2] - stride, x.shape[1] // weight.shape[1]
-        x = functional.pad(x, (0, 1, 0, 1)) if padding % 2 else x
-        return functional.conv2d(x, weight, bias, stride, padding // 2, groups=groups)
 
-    def describe(file: str) -> Any:
-        image = Image.open(file).convert("RGB")
-        width, height = (round(side * (224 / min(image.size))) for side in image.size)
-        pixels = np.asarray(image.resize((width, height), Image.Resampling.BICUBIC))
-        x = convolve((_channels_last(pixels[None]).float() - 127) / 128, "stem", 2).clamp_(0, 6)
-        for index, stride in enumerate(inputs["strides"].tolist()):
-            y = convolve(x, f"blocks.{index}.expand").clamp_(0, 6) if index else x
-            y = convolve(y, f"blocks.{index}.depthwise", stride).clamp_(0, 6)
-            y = convolve(y, f"blocks.{index}.project")
-            x = y.add_(x) if y.shape == x.shape else y
-        return functional.normalize(_pyramid(convolve(x, "top").clamp_(0, 6)))
+def scoring(inputs: Inputs) -> Side:
+    layers = [
+        convolution(*pair, stride, 1, "relu")
+        for pair, stride in zip(_zf5_weights(inputs), _ZF5_STRIDES, strict=True)
+    ]
+    heads = []
+    for name in ("head.hidden.0", "head.hidden.1"):
+        if (basis := inputs.get(f"{name}.basis")) is not None:
+            heads.append(dense(basis, np.zeros_like(basis[0])))
+        heads.append(dense(inputs[f"{name}.kernel"], inputs[f"{name}.bias"], "relu"))
+    heads.append(dense(inputs["head.output.kernel"], inputs["head.output.bias"]))
+    regress = dense(inputs["regressors"], np.zeros_like(inputs["regressors"][0]))
+    image = channels_last(inputs["image"][None])
 
-    work = torch.inference_mode()(lambda: torch.cat([describe(file) for file in inputs["files"]]))
-    return work, lambda result: result[::20].numpy()
+    @torch.inference_mode()
+    def work() -> tuple[Tensor, Tensor]:
+        cells = _zf5(image.float().sub_(128), layers)[0].permute(1, 2, 0)
+        distinct, index = np.unique(inputs["windows"], axis=0, return_inverse=True)
+        x = pooled = pool_windows(cells, distinct, LEVELS)
+        for head in heads:
+            x = head(x)
+        return x[index.ravel()], regress(pooled)[index.ravel()]
+
+    return work, lambda result: result[0].numpy()
+
+
+def lite0(inputs: Inputs) -> Side:
+    backbone, images = lite(inputs), channels_last(inputs["images"])
+    classify = dense(inputs["head.output.kernel"], inputs["head.output.bias"])
+
+    @torch.inference_mode()
+    def logits(batch: Tensor) -> Tensor:
+        return classify(backbone(batch)[1][-1].mean((2, 3)))
+
+    forms = {
+        f"batches of {size}, {name}": partial(schedule, logits, images.split(size))
+        for name, schedule in SCHEDULES.items()
+        for size in inputs["batch_sizes"].tolist()
+    }
+    return forms, lambda batches: torch.cat(batches).numpy()
+
+
+def detect_in_turn(inputs: Inputs) -> Side:
+    return partial(in_turn, Detector(inputs), inputs["files"].tolist()), best_detections
+
+
+def detect_stream(inputs: Inputs) -> Side:
+    return partial(side_by_side, Detector(inputs), inputs["files"].tolist()), best_detections
