@@ -121,13 +121,14 @@ def _select_maxima_jvp(
     assert origins is not None
     channels = features.shape[-1]
     lanes = np.arange(channels, dtype=np.int32)[None, None]
-    index = fenced(lambda origins: origins * channels + lanes, origins)
+    # Flat, or the CPU copies the indices and the cotangent into another layout to scatter them.
+    index = fenced(jnp.ravel, origins * channels + lanes)
 
     def look_up(array: Array) -> Array:
         # Transposed, this sums many bins into a cell: too many for half precision.
         flat = array.ravel().astype(jnp.promote_types(array.dtype, jnp.float32))
         found = flat.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return found.astype(array.dtype)
+        return found.reshape(values.shape).astype(array.dtype)
 
     return _known(find, features, where, values), look_up(tangents[0])
 
