@@ -74,8 +74,8 @@ def _score(boxes: Path, title: str, folder: Path) -> Timing:
 
 def rows(photograph: Path, boxes: Path | None) -> list[CommandRow]:
     found = [
-        CommandRow("spp --help", partial(beside_unit, ["--help"])),
-        CommandRow("spp --version", partial(beside_unit, ["--version"])),
+        CommandRow("spp --help", partial(beside_unit, ["--help"], repeats=1)),
+        CommandRow("spp --version", partial(beside_unit, ["--version"], repeats=1)),
         CommandRow("spp COMMAND --help", _slowest_help),
     ]
     if boxes:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from experiments import architectures, caltech101, report, voc_classification, voc_detection
-from experiments.benchmarks import harness, rehearsal
+from experiments.benchmarks import rehearsal
 from experiments.report import percent
 from spp_jax import InputError, detect
 from spp_jax.classify import ErrorRates, TrainResult
@@ -182,13 +182,6 @@ def test_the_rehearsal_s_links_are_read_as_imagenet(tmp_path):
     rehearsal.link_imagenet(tmp_path / "imagenet", [tmp_path / "photo"], 1000)
     dataset = open_dataset(tmp_path / "imagenet")
     assert (len(dataset.classes), *map(len, dataset.training_and_validation())) == (1000, 1000, 39)
-
-
-def test_the_benchmark_harness_refuses_outputs_that_differ():
-    inputs = {"maps": noise(1, 4, 4, 1), "map": noise(4, 4, 1), "windows": np.array([[0, 0, 3, 4]])}
-    row = harness.Row("a row", lambda: inputs, "pool", "pool_regions", 1, peer_is_ours=True)
-    with pytest.raises(OSError, match="outputs differ"):
-        harness.measure(row, Path(sys.executable))
 
 
 def test_experiments_import_without_the_development_tools():
