@@ -153,14 +153,16 @@ def test_a_sample_keeps_enough_of_each_class_that_it_takes():
     assert counts([3, 4], 60).tolist() == [3, 4]
 
 
-def test_only_a_sample_is_seen_at_the_scale_that_loses(cache, monkeypatch):
+def test_a_scale_that_is_barely_better_on_a_sample_sees_no_more_images(cache, monkeypatch):
+    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.101, 0.1, 0.1)])
+    monkeypatch.setattr(classifier, "choose_c", lambda *_: next(choices))
     monkeypatch.setattr(classifier, "_MOST_FOR_SCALE", 12)
     monkeypatch.setattr(classifier, "_MOST_FOR_C", 14)
     monkeypatch.setattr(svm, "MOST_FOR_GRAM", 15)
     names = list(COLOURS)[:2]
     examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(16)]
     model = fit_classifier(tiny_network(), examples, names, SPEC, scales=(48, 64))
-    assert len(list(cache.rglob("*.npz"))) == 16 + 12
+    assert (model.spec.scale, len(list(cache.rglob("*.npz")))) == (48, 16 + 12)
     assert predict(model, [each.image for each in examples]).argmax(axis=1).tolist() == [0, 1] * 8
 
 

@@ -20,7 +20,7 @@ from spp_jax.data.images.resizing import resize, with_short_side
 from spp_jax.data.streaming.buckets import batch_size_for, bucket_shape, run_per_image
 from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.data.streaming.loader import Augmentation, Loader
-from spp_jax.data.streaming.shared_shapes import merged_shapes, shared_shapes
+from spp_jax.data.streaming.shared_shapes import merged_shapes, of_commonest_shape, shared_shapes
 from tests.samples import class_folders, photo
 
 
@@ -129,8 +129,9 @@ def test_shapes_are_shared_until_padding_costs_more_than_compiling(tmp_path):
     few = shared_shapes([wide, square, turned, tmp_path / "absent.jpg"], [224])
     assert {few(size) for size in [(224, 336), (224, 224), (336, 224)]} == {(352, 352)}
     assert few((224, 900)) == bucket_shape((224, 900))
-    many = shared_shapes([wide, square] * 600, [224])
+    many = shared_shapes([wide, square] * 800, [224])
     assert [many((224, 336)), many((224, 224))] == [(224, 352), (224, 224)]
+    assert of_commonest_shape([square, wide, tmp_path, turned, wide], 224) == [1, 4]
     assert len(merged_shapes({(224, 4000): 1, (4000, 224): 1}, 1e9)) == 2
 
 

@@ -15,11 +15,13 @@ from spp_jax.classify.transfer.features import (
     FeatureSpec,
     StoredFeatures,
     features_of_usable,
+    require_usable,
     store_features,
 )
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
+from spp_jax.data.streaming.shared_shapes import of_commonest_shape
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.saving import save_model
@@ -32,7 +34,9 @@ if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
 # C and the scale are chosen on samples of at most so many training images.
-_MOST_FOR_C, _MOST_FOR_SCALE = 3_000, 600
+_MOST_FOR_C, _MOST_FOR_SCALE = 3_000, 400
+# On a sample, a larger scale must lower the loss by more than this share, which chance can do.
+_SAMPLING_NOISE = 0.05
 # Two for each fold of the cross-validation.
 _LEAST_PER_SAMPLED_CLASS = 6
 
@@ -133,6 +137,16 @@ def balanced_sample(labels: Int[Host, "N"], most: int) -> Int[Host, "M"]:
     return np.sort(np.concatenate(taken)[np.argsort(turns, kind="stable")[:most]])
 
 
+def _sample_for_scale(examples: Sequence[Example], scale: int) -> list[Example]:
+    """Of the commonest shape if that leaves enough to tell apart: each scale compiles only once."""
+    labels = np.array([example.label for example in examples])
+    surveyed = balanced_sample(labels, 10 * _MOST_FOR_SCALE)
+    alike = surveyed[of_commonest_shape([examples[int(i)].image for i in surveyed], scale)]
+    has_classes = len(set(labels[alike])) > max(1, len(set(labels[surveyed])) / 2)
+    among = alike if has_classes and len(alike) >= _MOST_FOR_SCALE else surveyed
+    return [examples[int(i)] for i in among[balanced_sample(labels[among], _MOST_FOR_SCALE)]]
+
+
 def _best_scale(
     network: Network,
     examples: Sequence[Example],
@@ -140,15 +154,20 @@ def _best_scale(
     specs: Sequence[FeatureSpec],
     c: float | None,
 ) -> FeatureSpec:
-    chosen = balanced_sample(np.array([example.label for example in examples]), _MOST_FOR_SCALE)
-    stores, labels, _ = _readable(network, [examples[int(index)] for index in chosen], specs)
+    for spec in specs:
+        require_usable(network, spec)
+    is_sampled = len(examples) > _MOST_FOR_SCALE
+    sample = _sample_for_scale(examples, specs[0].scale) if is_sampled else examples
+    stores, labels, _ = _readable(network, sample, specs)
     choices = []
     for store in stores:
         choice = choose_c(svm.gram_matrix(store), labels, class_count, [c] if c else svm.C_CHOICES)
         message = "At scale %d, cross-validated accuracy on %d images is %.1f%%"
         log.info(message, store.spec.scale, len(labels), 100 * choice.accuracy)
         choices.append(choice)
-    return specs[choices.index(min(choices))]
+    limit = min(choices).loss * (1 + _SAMPLING_NOISE * is_sampled)
+    as_good = (spec for spec, choice in zip(specs, choices, strict=True) if choice.loss <= limit)
+    return min(as_good, key=lambda spec: spec.scale)
 
 
 def _best_c(
@@ -175,7 +194,7 @@ def fit_classifier(
 ) -> Classifier:
     """Choose C and one of `scales` by cross-validation on `examples`, then fit on all of them.
 
-    The scale is chosen on at most 600 of them. Without `scales`, a given `spec` keeps its own.
+    The scale is chosen on at most 400 of them. Without `scales`, a given `spec` keeps its own.
     Unreadable images are skipped with a warning.
     """
     require_positive(c=c)

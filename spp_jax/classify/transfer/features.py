@@ -70,7 +70,7 @@ def _describe(
     network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: None
 ) -> list[Float[Array, "B D"]]:
     for spec in specs:
-        _require_usable(network, spec)
+        require_usable(network, spec)
     outputs = network(images, sizes)
 
     def of_layer(spec: FeatureSpec, layer: str) -> Array:
@@ -102,7 +102,7 @@ def _pixels(source: ImageSource, spec: FeatureSpec, resample: str) -> np.ndarray
     return resize(image, (side, side), resample)
 
 
-def _require_usable(network: Network, spec: FeatureSpec) -> None:
+def require_usable(network: Network, spec: FeatureSpec) -> None:
     for layer in spec.layers:
         require_choice("layer", layer, [*network.backbone.map_specs(), *network.fc_names])
     if spec.scale < (least := network.map_spec().geometry.min_input_size):
@@ -118,7 +118,7 @@ def _require_usable(network: Network, spec: FeatureSpec) -> None:
 
 def feature_length(network: Network, spec: FeatureSpec) -> int:
     """The length of an image's vector, without running the network."""
-    _require_usable(network, spec)
+    require_usable(network, spec)
     image = jax.ShapeDtypeStruct((1, spec.scale, spec.scale, 3), np.uint8)
     size = jax.ShapeDtypeStruct((1, 2), np.int32)
     (vectors,) = jax.eval_shape(lambda n, *a: _describe(n, [spec], *a), network, image, size, None)
@@ -133,7 +133,7 @@ def compute_features(
 ) -> Iterator[list[Float[Host, "D"]] | UnreadableImageError]:
     """For each image in order, a float16 vector per spec. The specs share a view and a scale."""
     for spec in specs:
-        _require_usable(network, spec)
+        require_usable(network, spec)
     yield from features_of_usable(network, images, specs, shape_for)
 
 
@@ -196,7 +196,7 @@ def store_features(
     The stores hold the readable images, in order.
     """
     for spec in specs:
-        _require_usable(network, spec)
+        require_usable(network, spec)
     identity = network_digest(network)
     caches = {spec: ArrayCache.of("features", identity, spec) for spec in specs}
     digests = dict(enumerate(attempt(image_digest, image) for image in images))

@@ -13,7 +13,7 @@ from spp_jax.data.images.resizing import Size, with_short_side
 from spp_jax.data.streaming.buckets import bucket_shape
 
 # About as many pixels as EfficientNet-Lite0 takes in while one program compiles.
-_CPU_PROGRAM_PIXELS, _ACCELERATOR_PROGRAM_PIXELS = 15_000_000, 300_000_000
+_CPU_PROGRAM_PIXELS, _ACCELERATOR_PROGRAM_PIXELS = 20_000_000, 400_000_000
 # A very wide shape and a very tall one are not joined: the result would take too much memory.
 _MOST_JOINED_PIXELS = 1_000_000
 _MOST_SURVEYED = 4096
@@ -50,18 +50,26 @@ def merged_shapes(counts: Mapping[Size, float], program_pixels: float) -> list[S
     return sorted(left)
 
 
+def _readable_sizes(images: Sequence[ImageSource]) -> dict[int, Size]:
+    sizes = enumerate(attempt(upright_size, image) for image in images)
+    return {index: size for index, size in sizes if not isinstance(size, UnreadableImageError)}
+
+
+def of_commonest_shape(images: Sequence[ImageSource], short_side: int) -> list[int]:
+    """The indices of the images in the fullest bucket."""
+    buckets: dict[Size, list[int]] = {}
+    for index, size in _readable_sizes(images).items():
+        buckets.setdefault(bucket_shape(with_short_side(size, short_side)), []).append(index)
+    return max(buckets.values(), key=len, default=[])
+
+
 def shared_shapes(
     images: Sequence[ImageSource], short_sides: Sequence[int]
 ) -> Callable[[Size], Size]:
     """What to pad an input to, if each of `images` is to be run once at each of `short_sides`."""
     surveyed = images[:: 1 + len(images) // _MOST_SURVEYED]
-    sizes = [attempt(upright_size, image) for image in surveyed]
-    counts = Counter(
-        bucket_shape(with_short_side(size, side))
-        for size in sizes
-        if not isinstance(size, UnreadableImageError)
-        for side in short_sides
-    )
+    sizes = _readable_sizes(surveyed).values()
+    counts = Counter(bucket_shape(with_short_side(s, side)) for s in sizes for side in short_sides)
     pixels = _CPU_PROGRAM_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_PROGRAM_PIXELS
     shapes = merged_shapes(counts, pixels * len(surveyed) / max(len(images), 1))
 
