@@ -72,6 +72,8 @@ class FineTuneConfig:
     # For a network with no fc layers of its own on these features.
     new_widths: tuple[int, ...] = (1024, 1024)
     new_learning_rate: float = 1e-2
+    # Subtract the features' mean for them.
+    new_centred: bool = True
     # Train on mirror images too, as the authors' release does. It doubles the cache, and harms
     # classes that have a handedness, such as digits.
     mirror: bool = False

@@ -17,6 +17,7 @@ from flax import nnx
 from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import FineTuneConfig
 from spp_jax.detect.layers import Linear, as_arrays, hidden_layers
+from spp_jax.detect.svm import Scaling
 from spp_jax.detect.training_set import TrainingImage, TrainingSet
 from spp_jax.errors import InputError
 from spp_jax.models.head import FullyConnected
@@ -26,10 +27,13 @@ from spp_jax.shapes import Array, Float, Host, Int
 
 BACKGROUND, UNUSED = 0, -1
 SECONDS_BETWEEN_CHECKPOINTS = 120
-# Batches are drawn from a buffer of windows that is refilled every round. It takes a few from each
+# Batches are drawn from a buffer of windows that is refilled every round. It takes some from each
 # of many images: a round on a few images would pull the layers towards those, and miss classes.
-_IMAGES_PER_ROUND, _WINDOWS_PER_ROUND, _STEPS_PER_ROUND = 128, 4096, 64
-_MOST_POSITIVES_ONLY_PER_ROUND = 1024
+_IMAGES_PER_ROUND, _STEPS_PER_ROUND, _DRAWS_PER_WINDOW = 256, 512, 2
+# The buffer holds at most this many values, of two bytes each.
+_MOST_VALUES = 2**29
+_MOST_POSITIVES_ONLY_PER_ROUND = 2048
+_FEWEST_WINDOWS, _SAMPLED_WINDOWS, _SAMPLED_IMAGES = 8, 32, 64
 _NEW_DROPOUT, _NEW_INPUT_RMS = 0.5, 0.5
 State: TypeAlias = tuple[FullyConnected, optax.OptState]
 _OPTIMISER = optax.chain(optax.add_decayed_weights(5e-4), optax.trace(0.9))
@@ -78,7 +82,8 @@ class _Sampler:
         groups: dict[bool, list[TrainingImage]] = {True: [], False: []}
         for image in data.images:
             if not image.objects.difficult.all():
-                groups[BACKGROUND in window_labels(image, config)].append(image)
+                facings = [image, replace(image, mirrored=True)] if config.mirror else [image]
+                groups[BACKGROUND in window_labels(image, config)] += facings
         if not groups[True]:
             raise InputError(
                 "fine-tuning needs background windows, and no proposal overlaps an object by an "
@@ -92,20 +97,39 @@ class _Sampler:
         others = -(-len(self.without) * count // len(self.with_background))
         others = min(others, _MOST_POSITIVES_ONLY_PER_ROUND)
         return [
-            replace(group[index], mirrored=self.config.mirror and random.random() < 0.5)
+            group[index]
             for group, wanted in ((self.with_background, count), (self.without, others))
             for index in random.choice(len(group), wanted, replace=False)
         ]
 
-    def buffer(self, random: np.random.Generator) -> tuple[Float[Host, "N D"], Int[Host, "N"]]:
-        each = _WINDOWS_PER_ROUND // min(_IMAGES_PER_ROUND, len(self.with_background))
+    @property
+    def steps_per_round(self) -> int:
+        draws = _DRAWS_PER_WINDOW * _MOST_VALUES // self.data.extractor.width
+        return int(np.clip(draws // self.config.batch_size, 1, _STEPS_PER_ROUND))
+
+    def scaling(self, random: np.random.Generator) -> Scaling:
+        """Gives new layers inputs of about unit size."""
+        chosen = [
+            (image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS])
+            for image in self._images(random)[:_SAMPLED_IMAGES]
+        ]
+        sample = np.concatenate(list(self.data.rows(chosen)))
+        mean = sample.mean(axis=0) * self.config.new_centred
+        return Scaling(mean, _NEW_INPUT_RMS / max(np.sqrt(np.mean((sample - mean) ** 2)), 1e-12))
+
+    def buffer(
+        self, scaling: Scaling, random: np.random.Generator
+    ) -> tuple[Float[Host, "N D"], Int[Host, "N"]]:
+        windows = self.steps_per_round * self.config.batch_size // _DRAWS_PER_WINDOW
+        each = max(windows // min(_IMAGES_PER_ROUND, len(self.with_background)), _FEWEST_WINDOWS)
         selections, labels = [], []
         for image in self._images(random):
             of_image = window_labels(image, self.config)
             chosen = np.unique(_draw(of_image, each, self.config, random))
             selections.append((image, chosen))
             labels.append(of_image[chosen])
-        return np.concatenate(list(self.data.rows(selections))), np.concatenate(labels)
+        rows = self.data.stream(selections, lambda features: scaling(features.take()))
+        return np.concatenate(list(rows)), np.concatenate(labels)
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -113,7 +137,7 @@ def _step(
     state: State, rows: Float[Array, "B D"], labels: Int[Array, "B"], rate: Array, key: Array
 ) -> tuple[State, Float[Array, ""]]:
     def mean_loss(head: FullyConnected) -> Array:
-        logits = head(rows, jax.random.split(key, len(rows)))["logits"]
+        logits = head(rows.astype(jnp.float32), jax.random.split(key, len(rows)))["logits"]
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
     head, momentum = state
@@ -157,12 +181,10 @@ def fine_tune(
     """
     store = ArrayCache.of("stages", data.digest, weights_digest(as_arrays(start)), config, seed)
     sampler, head = _Sampler.of(data, config), _initial_head(data, start, config, seed)
-    gain = 1.0
-    if not start:  # New layers learn faster, and expect inputs of about unit size.
+    scaling = Scaling(np.zeros(data.extractor.width, np.float32), 1.0)
+    if not start:
         config = replace(config, learning_rate=config.new_learning_rate)
-        sample, _ = sampler.buffer(np.random.default_rng(seed))
-        gain = _NEW_INPUT_RMS / max(float(np.sqrt(np.mean(sample**2))), 1e-12)
-        del sample
+        scaling = sampler.scaling(np.random.default_rng(seed))
     state, done = (head, _OPTIMISER.init(head)), 0
     if saved := store.get("fine-tuning"):
         state, done = with_weights(state, saved), int(saved["done"])
@@ -170,17 +192,18 @@ def fine_tune(
     with progress_bar("fine-tuning", config.steps, "batches", done) as advance:
         while done < config.steps:
             random = np.random.default_rng([seed, done])
-            rows, labels = sampler.buffer(random)
-            for _ in range(min(_STEPS_PER_ROUND, config.steps - done)):
+            rows, labels = sampler.buffer(scaling, random)
+            for _ in range(min(sampler.steps_per_round, config.steps - done)):
                 batch, key = draw_batch(labels, config, random), np.array([seed, done], np.uint32)
                 rate = np.float32(learning_rate_at(done, config))
-                state, loss = _step(state, rows[batch] * gain, labels[batch], rate, key)
+                state, loss = _step(state, rows[batch], labels[batch], rate, key)
                 done += 1
                 advance(1)
+            del rows  # Or two buffers would be held at once.
             if not np.isfinite(loss):
                 raise InputError(f"fine-tuning diverged by step {done}; lower its learning rate")
             if done == config.steps or time.monotonic() - saved_at > SECONDS_BETWEEN_CHECKPOINTS:
                 store.put("fine-tuning", weights_of(state) | {"done": np.array(done)})
                 saved_at = time.monotonic()
     first, *rest = hidden_layers(state[0])
-    return first._replace(kernel=first.kernel * gain), *rest
+    return scaling.fold_into(first), *rest

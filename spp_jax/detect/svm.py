@@ -28,7 +28,7 @@ _SAMPLED_IMAGES, _SAMPLED_WINDOWS = 32, 32
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The SVMs see `(x - mean) * gain`."""
+    """A layer that is being trained sees `(x - mean) * gain`."""
 
     mean: Float[Host, "D"]
     gain: float

@@ -120,7 +120,7 @@ def test_detection_lowers_for_accelerators_with_no_call_to_the_host(detector):
 def test_training_the_backbone_reaches_its_kernels(detector, cache):
     config = replace(detector.config, train_backbone=True)
     store = MosaicStore(detector.network, config)
-    (group,) = plan_groups(survey(TRAINING[:2]), 1, config)
+    (group,) = plan_groups(survey(TRAINING[:2]), replace(config, epochs=1))
 
     def loss(trained, batch):
         return first_stage_loss(detector.network, config, trained, None, batch)[0].sum()

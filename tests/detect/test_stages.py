@@ -118,7 +118,7 @@ def test_fine_tuning_samples_and_schedule_are_the_paper_s():
 def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(data, monkeypatch):
     batches, seen = [], set()
 
-    def rows(_, selections):
+    def stream(_, selections, function):
         seen.update((image.positives_only, image.mirrored) for image, _ in selections)
         return (np.ones((len(chosen), data.extractor.width), "f4") for _, chosen in selections)
 
@@ -126,7 +126,7 @@ def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(
         batches.append(((labels > 0).sum(), len(labels)))
         return state, 0.0
 
-    monkeypatch.setattr(detect.TrainingSet, "rows", rows)
+    monkeypatch.setattr(detect.TrainingSet, "stream", stream)
     monkeypatch.setattr(finetune, "_step", step)
     monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 1)
     monkeypatch.setattr(finetune, "_IMAGES_PER_ROUND", 2)

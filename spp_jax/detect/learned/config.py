@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from spp_jax.detect.config import DetectorConfig
 from spp_jax.errors import InputError, require_positive
 
 LEAST_SIDE, GREATEST_SIDE = 64, 2048
+# Times that the first stage sees each mosaic. Running the backbone costs two such visits.
+_VISITS, _VISITS_OF_PIXELS = 5, 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class LearnedConfig(DetectorConfig):
     epochs: int = 16
     # In an epoch. More than one if an image has more pixels than a mosaic.
     mosaics_per_image: float = 1.0
+    # The sets of mosaics that earlier fitting has used, which a warm start does not draw again.
+    turns_done: int = 0
     batch_size: int = 4
     learning_rate: float = 4e-3
     # Training images are enlarged or reduced by up to this factor.
@@ -83,11 +88,18 @@ class LearnedConfig(DetectorConfig):
                 f"widths and depths need an entry for each level; got {self.widths}, {self.depths}"
             )
 
+    @property
+    def turns(self) -> range:
+        """The sets of mosaics to train on. Each image is in each once."""
+        visits = _VISITS_OF_PIXELS if self.train_backbone else _VISITS
+        return range(self.turns_done, self.turns_done + math.ceil(self.epochs / visits))
+
     def for_detecting(self) -> LearnedConfig:
         """Without what only fitting reads, so that like detectors share their programs."""
         fitting = (
             "epochs",
             "mosaics_per_image",
+            "turns_done",
             "batch_size",
             "learning_rate",
             "zoom_range",

@@ -26,7 +26,7 @@ from spp_jax.detect.learned.descent import Descent
 from spp_jax.detect.learned.detector import LearnedDetector, inputs_per_batch
 from spp_jax.detect.learned.inference import Parts, levels_of
 from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
-from spp_jax.detect.learned.start import new_parts, warm_parts
+from spp_jax.detect.learned.start import new_parts, rate_shares, warm_parts
 from spp_jax.detect.learned.store import Batch, Group, MosaicStore, narrow_maps, plan_groups
 from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
 from spp_jax.errors import InputError
@@ -39,16 +39,9 @@ from spp_jax.shapes import Host
 
 Batches = Callable[[int], list[Callable[[], Batch]]]
 
-# Times that the first stage sees each mosaic. Running the backbone costs two such visits.
-_VISITS, _VISITS_OF_PIXELS = 5, 2
 # The share of each stage's steps that comes before calibration.
 _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
 _SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
-
-
-def _groups(images: Sequence[Surveyed], config: LearnedConfig) -> list[Group]:
-    turns = math.ceil(config.epochs / (_VISITS_OF_PIXELS if config.train_backbone else _VISITS))
-    return plan_groups(images, turns, config)
 
 
 def cache_shard(
@@ -56,7 +49,7 @@ def cache_shard(
 ) -> None:
     """Make one process's share of the mosaics that `fit_learned` will ask for."""
     first, held = set_aside(survey(examples), config.framing, config.seed)
-    groups = _groups(first, config) + _groups(held, config)
+    groups = plan_groups(first, config) + plan_groups(held, config)
     MosaicStore(network.without_head(), config).fill(shard_of(groups, shard))
 
 
@@ -125,8 +118,8 @@ def fit_learned(
     for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
         log.warning("The class %r has no object to learn from, and is never found", classes[label])
     starting, held = set_aside(images, config.framing, config.seed)
-    store, early = MosaicStore(network, config), _groups(starting, config)
-    every = early + _groups(held, config)
+    store, early = MosaicStore(network, config), plan_groups(starting, config)
+    every = early + plan_groups(held, config)
     places = store.fill(every)
 
     sample = [(group, 0, 0) for group in early[:_SAMPLED_MOSAICS]]
@@ -142,7 +135,7 @@ def fit_learned(
     proposing = Descent(
         "proposer",
         partial(stages.first_stage_loss, network, config),
-        stages.first_stage_optimiser(config, steps),
+        stages.first_stage_optimiser(config, steps, *rate_shares(classes, start_from and start_from.classes)),
         steps,
         memory=0.05,
         cache=cache,

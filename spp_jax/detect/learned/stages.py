@@ -133,12 +133,16 @@ def _kind(name: str) -> str:
     return "inner" if name.endswith(".kernel") and ".sides." not in name else "other"
 
 
-def first_stage_optimiser(config: LearnedConfig, steps: int) -> optax.GradientTransformation:
+def first_stage_optimiser(
+    config: LearnedConfig, steps: int, share: float = 1.0, class_share: float = 1.0
+) -> optax.GradientTransformation:
+    """The shares are of the config's learning rate: for the head, and for its class layers."""
+
     def kinds(trained: FirstStage) -> Tree:
         head: Tree = {name: _kind(name) for name in trained.head}
         return FirstStage(head, jax.tree.map(lambda _: "backbone", trained.network))
 
-    rate = config.learning_rate
+    rate, class_rate = share * config.learning_rate, class_share * config.learning_rate
     matrices = partial(jax.tree.map, lambda _: optax.contrib.MuonDimensionNumbers())
     inner = optax.chain(
         optax.contrib.scale_by_muon(beta=0.9, weight_dimension_numbers=matrices),
@@ -151,7 +155,7 @@ def first_stage_optimiser(config: LearnedConfig, steps: int) -> optax.GradientTr
     optimisers = {
         "fixed": optax.set_to_zero(),
         "inner": inner,
-        "classes": optax.flatten(_adam(_CLASS_GAIN * rate, steps)),
+        "classes": optax.flatten(_adam(_CLASS_GAIN * class_rate, steps)),
         "other": optax.flatten(_adam(_OTHER_GAIN * rate, steps)),
         "backbone": optax.chain(*backbone),
     }

@@ -19,6 +19,8 @@ from spp_jax.shapes import AnyArray, Float, Host
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
+# The whole rate would shake trained layers out of what they know.
+_WARM_RATE = 0.25
 
 
 def new_parts(
@@ -38,10 +40,18 @@ def new_parts(
 
 
 def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:
-    """With the layers of `other`, so that its weights fit, and no mirror images if it had none."""
+    """With the layers of `other`, mosaics that it has not seen, and no mirror if it had none."""
     mirror = config.mirror and other.mirror
     windows = replace(config.windows, pooling=other.windows.pooling)
-    return replace(config, windows=windows, widths=other.widths, depths=other.depths, mirror=mirror)
+    layers = replace(config, windows=windows, widths=other.widths, depths=other.depths)
+    return replace(layers, mirror=mirror, turns_done=other.turns.stop)
+
+
+def rate_shares(classes: Sequence[str], old_classes: Sequence[str] | None) -> tuple[float, float]:
+    """Of the learning rate, for the head and for its class layers. New classes need all of it."""
+    if old_classes is None:
+        return 1.0, 1.0
+    return _WARM_RATE, _WARM_RATE if set(classes) <= set(old_classes) else 1.0
 
 
 def warm_parts(new: Parts, classes: Sequence[str], old: Parts, old_classes: Sequence[str]) -> Parts:

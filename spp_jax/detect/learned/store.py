@@ -68,10 +68,10 @@ class Group:
     count: int
 
 
-def plan_groups(images: Sequence[Surveyed], turns: int, config: LearnedConfig) -> list[Group]:
+def plan_groups(images: Sequence[Surveyed], config: LearnedConfig) -> list[Group]:
     """Every image is in one group of each turn. More turns only add to the groups of fewer."""
     groups: list[Group] = []
-    for turn in range(turns if images else 0):
+    for turn in config.turns if images else ():
         order = np.random.default_rng([config.seed, turn]).permutation(len(images))
         for members in np.array_split(order, -(-len(order) // _GROUP)):
             key = digest(config.seed, turn, [images[i].content for i in members])[:32]
