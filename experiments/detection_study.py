@@ -102,7 +102,12 @@ class Study:
         def compute() -> Arrays:
             found, _ = detect.detect_all(list(map(self.fit, recipes)), self.testing, self.classes)
             every, ends = Detections.join(found), np.cumsum(list(map(len, found)))
-            return {"boxes": every.boxes, "scores": every.scores, "labels": every.labels, "ends": ends}
+            return {
+                "boxes": every.boxes,
+                "scores": every.scores,
+                "labels": every.labels,
+                "ends": ends,
+            }
 
         arrays = ArrayCache.of("detections").fetch(self.key(*recipes), compute)
         every = Detections.of(arrays["boxes"], arrays["scores"], arrays["labels"])
@@ -116,6 +121,8 @@ class Study:
         count = len(self.testing)
         draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, RESAMPLES)
         draws = np.concatenate([np.ones((1, count), int), draws])
-        after, before = (resampled_maps(self.found(*each), self.testing, draws) for each in (new, old))
+        after, before = (
+            resampled_maps(self.found(*each), self.testing, draws) for each in (new, old)
+        )
         whole, *resampled = (after - before).tolist()
         return {"change": whole, "interval": np.quantile(resampled, [0.025, 0.975]).tolist()}

@@ -7,7 +7,7 @@ import platform
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -25,6 +25,13 @@ from spp_jax.progress import one_line
 from spp_jax.settings import from_json, to_json
 
 NOT_RUN, NOT_REPORTED = "not run", "-"
+CHANGE_COLUMNS = ("change", "95% interval", "it is")
+
+
+def _was_not_run(row: Sequence[str]) -> bool:
+    """Whether our cells, which end a row, say so and hold no figure."""
+    ours = next((row[i:] for i, cell in enumerate(row) if NOT_RUN in cell), None)
+    return ours is not None and not re.search(r"\d", "".join(ours))
 
 
 @dataclass(frozen=True)
@@ -35,19 +42,22 @@ class Table:
     note: str = ""
 
     def __str__(self) -> str:
-        """Markdown, aligned so that it reads as plain text too."""
+        """Markdown, aligned so that it reads as plain text too. What was not run takes one line."""
+        missing = [row for row in self.rows if _was_not_run(row)]
+        shown = [row for row in self.rows if row not in missing]
         columns, *rows = (
-            [one_line(cell).replace("|", r"\|") for cell in row]
-            for row in (self.columns, *self.rows)
+            [one_line(cell).replace("|", r"\|") for cell in row] for row in (self.columns, *shown)
         )
         widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
         lines = [
             "| " + " | ".join(map(str.ljust, row, widths)) + " |"
             for row in (columns, ["-" * width for width in widths], *rows)
         ]
-        return "\n\n".join(
-            filter(None, [f"**{self.title}**", "\n".join(lines), one_line(self.note)])
-        )
+        # The columns before the paper's name a row.
+        naming = next((i for i, c in enumerate(self.columns) if c.startswith("paper")), 1)
+        names = "; ".join(", ".join(row[:naming]) for row in missing)
+        parts = "\n".join(lines) if shown else "", names and one_line(f"Not run: {names}.")
+        return "\n\n".join(filter(None, [f"**{self.title}**", *parts, one_line(self.note)]))
 
     __repr__ = _repr_markdown_ = __str__
 
@@ -62,6 +72,17 @@ def percent(fractions: float | Sequence[float] | None) -> str:
     if len(values) < 2:
         return f"{values[0]:.2f}" if len(values) else NOT_RUN
     return f"{values.mean():.2f} ± {values.std(ddof=1):.2f}"
+
+
+def change_cells(change: Mapping[str, Any]) -> list[str]:
+    """For a change in a score that should rise, and its interval.
+
+    >>> change_cells({"change": 0.02, "interval": [-0.001, 0.04]})
+    ['+2.00', '-0.10 to +4.00', 'within the noise']
+    """
+    low, high = change["interval"]
+    verdict = "better" if low > 0 else "worse" if high < 0 else "within the noise"
+    return [f"{100 * change['change']:+.2f}", f"{100 * low:+.2f} to {100 * high:+.2f}", verdict]
 
 
 def short_name(source: str | Path) -> str:

@@ -10,16 +10,19 @@ At the paper's settings it needs an accelerator, and the cache that docs/scaling
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 from experiments import paper_figures
+from experiments.detection_study import RESAMPLES, Recipe, Study
 from experiments.report import (
+    CHANGE_COLUMNS,
     NOT_RUN,
     Table,
+    change_cells,
     hardware,
     paper,
     percent,
@@ -32,22 +35,20 @@ from spp_jax.cli.runner import run
 from spp_jax.data import Example, open_dataset
 from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
-from spp_jax.data.images.decoding import attempt, image_digest
 from spp_jax.detect.config import SvmLayer
 from spp_jax.detect.fitting import own_layers
 from spp_jax.detect.timing import seconds_per_image
-from spp_jax.errors import require_positive
+from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
-from spp_jax.models import Network
 from spp_jax.models.efficientnet import LITE0
-from spp_jax.models.saving import network_digest
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
-from spp_jax.settings import digest
+from spp_jax.settings import changed, digest
 
 Method = Literal["1 scale", "5 scales", "R-CNN"]
 Layer = Literal["pool5", "fc6", "ftfc6", "ftfc7", "ftfc7 bb"]
 BEST: Layer = "ftfc7 bb"
+_SPP = ("1 scale", "5 scales")
 Results = dict[str, Any]
 
 
@@ -56,7 +57,8 @@ class Settings:
     data: str = "demo"
     """VOC 2007, another dataset with boxes, tfds:voc/2007, or demo."""
     backbones: tuple[str, ...] = (LITE0,)
-    """efficientnet-lite0 or models from spp train. A second one is for the combination."""
+    """efficientnet-lite0 or models from spp train. A second one is for the combination, and
+    if it is the same one, it is fine-tuned with the next seed."""
     out: Path = Path("runs/voc_detection.json")
     """The result file."""
     preset: Literal["small-data", "paper"] = "small-data"
@@ -77,6 +79,14 @@ class Settings:
     """As in spp fit-detector."""
     mirror: bool | None = None
     """Fine-tune on mirror images too. By default, only with the paper's preset."""
+    max_test_images: int | None = None
+    """Takes the place of --max-images for the test split."""
+    levels: tuple[int, ...] | None = None
+    """The pyramid on the last map. By default the preset's."""
+    fc_width: int | None = None
+    """Of the new fc layers that a backbone without any gets. By default 1024."""
+    compress: tuple[int, ...] = ()
+    """Also score the first method's ftfc7 bb with truncated SVDs of these ranks, as 1024 256."""
     format: Format | None = None
     """The format of --data. By default, it is recognised."""
     images: Path | None = None
@@ -89,6 +99,8 @@ class Model(NamedTuple):
     backbone: str
     method: Method
     layer: Layer
+    ranks: tuple[int, ...] = ()
+    later_seeds: int = 0
 
 
 def variant(
@@ -102,14 +114,17 @@ def variant(
     steps = settings.fine_tune_steps or base.fine_tuning.steps or 1000
     mirror = settings.preset == "paper" if settings.mirror is None else settings.mirror
     seen = cast(SvmLayer, layer.removeprefix("ft").removesuffix(" bb"))
+    *finer, last = base.windows.pooling
+    pooling = (*finer, changed(last, levels=settings.levels))
     return replace(
         base,
         proposals=replace(
             base.proposals, max_windows=settings.max_windows or base.proposals.max_windows
         ),
-        windows=replace(base.windows, scales=scales, warp=method == "R-CNN"),
-        fine_tuning=replace(
+        windows=replace(base.windows, pooling=pooling, scales=scales, warp=method == "R-CNN"),
+        fine_tuning=changed(
             base.fine_tuning,
+            new_widths=(settings.fc_width,) * 2 if settings.fc_width else None,
             steps=steps if layer.startswith("ft") else 0,
             mirror=mirror and layer.startswith("ft"),
         ),
@@ -120,106 +135,136 @@ def variant(
     )
 
 
-def _data_digest(classes: Sequence[str], *splits: Sequence[Example]) -> str:
-    def describe(example: Example) -> object:
-        objects = example.annotated
-        labels = objects.boxes.tolist(), objects.labels.tolist(), objects.difficult.tolist()
-        return str(attempt(image_digest, example.image)), labels
+def open_study(settings: Settings) -> Study:
+    flags = ("max_images", "max_test_images", "fc_width")
+    require_positive(**{f"--{name.replace('_', '-')}": getattr(settings, name) for name in flags})
+    if settings.compress and (len(settings.compress) != 2 or min(settings.compress) < 1):
+        raise InputError("--compress takes two positive ranks")
+    dataset = open_dataset(
+        settings.data, "detection", format=settings.format, images=settings.images
+    )
+    training = dataset.for_fitting()[: settings.max_images]
+    testing = dataset.for_evaluation()[: settings.max_test_images or settings.max_images]
+    return Study(dataset.classes, training, testing, settings.precision)
 
-    return digest(classes, [list(map(describe, split)) for split in splits])
+
+def base_recipe(settings: Settings, backbone: str, training: Sequence[Example]) -> Recipe:
+    network = load_network(backbone)
+    network = network.with_constant_mean() if settings.preset == "paper" else network
+    return Recipe(network, detect.preset_config(settings.preset, network, training))
 
 
-class _Study:
-    """Fits and scores detectors. A figure in `--out` that was made from the same is kept."""
+def _claims(rows: Collection[str]) -> list[tuple[str, str, str]]:
+    """The comparisons that the paper makes among these rows: its name, a row, and the baseline."""
+    steps = [("fine-tuning", "ftfc7", "pool5"), ("fine-tuning", "ftfc6", "fc6")]
+    steps += [("fc7 against fc6", "ftfc7", "ftfc6"), ("box regression", BEST, "ftfc7")]
+    claims = [
+        (name, f"{method}, {new}", f"{method}, {old}")
+        for name, new, old in steps
+        for method in get_args(Method)
+    ]
+    for layer in get_args(Layer):
+        claims.append(("five scales", f"5 scales, {layer}", f"1 scale, {layer}"))
+        claims += [("SPP against R-CNN", f"{m}, {layer}", f"R-CNN, {layer}") for m in _SPP]
+    claims += [("two models", "combination", model) for model in ("model 1", "model 2")]
+    claims += [("truncated SVD", f"{m}, {BEST}, SVD", f"{m}, {BEST}") for m in get_args(Method)]
+    return [claim for claim in claims if claim[1] in rows and claim[2] in rows]
+
+
+class _Run:
+    """Fills `--out`. A figure there that was made from the same is kept."""
 
     def __init__(self, settings: Settings) -> None:
-        require_positive(**{"--max-images": settings.max_images})
-        dataset = open_dataset(
-            settings.data, "detection", format=settings.format, images=settings.images
-        )
-        self.settings, self.classes, self.out = settings, dataset.classes, Path(settings.out)
-        self.training = list(dataset.for_fitting()[: settings.max_images])
-        self.testing = list(dataset.for_evaluation()[: settings.max_images])
-        self.data = _data_digest(self.classes, self.training, self.testing)
-        self.prepared = cache(self._prepared)
-        # A detector is wanted for its score, its time, and perhaps the combination.
-        self.fit = lru_cache(maxsize=2)(self._fit)
+        self.settings, self.out, self.study = settings, Path(settings.out), open_study(settings)
+        self.base = cache(lambda name: base_recipe(settings, name, self.study.training))
+        self.rows: dict[str, list[Recipe]] = {}
         saved = read_json(self.out) if self.out.exists() else None
         earlier = saved.get("results") if isinstance(saved, dict) else None
         self.results: Results = {
             "scores": {},
             "seconds": {},
+            "claims": {},
             "hardware": hardware(),
-            "images": {"fitted": len(self.training), "tested": len(self.testing)},
+            "images": self.study.counts,
             # Every figure by a digest of what it was made from, those of other flags included.
             "finished": earlier.get("finished", {}) if isinstance(earlier, dict) else {},
         }
 
-    def _prepared(self, backbone: str) -> tuple[Network, detect.DetectorConfig]:
-        network = load_network(backbone)
-        network = network.with_constant_mean() if self.settings.preset == "paper" else network
-        return network, detect.preset_config(self.settings.preset, network, self.training)
-
-    def _recipe(self, model: Model) -> tuple[Network, detect.DetectorConfig]:
-        network, base = self.prepared(model.backbone)
-        return network, variant(base, self.settings, model.method, model.layer)
+    def recipe(self, model: Model) -> Recipe:
+        network, base, _ = self.base(model.backbone)
+        config = variant(base, self.settings, model.method, model.layer)
+        return Recipe(network, replace(config, seed=config.seed + model.later_seeds), model.ranks)
 
     def can_fit(self, model: Model) -> bool:
-        network, config = self._recipe(model)
+        network, config, _ = self.recipe(model)
         is_in_paper = (model.method, model.layer) in paper_figures.DETECTION
         return is_in_paper and (model.layer != "fc6" or bool(own_layers(network, config.windows)))
 
-    def _fit(self, model: Model) -> detect.Detector:
-        log.info("%s, %s, on %s", model.method, model.layer, model.backbone)
-        network, config = self._recipe(model)
-        return detect.fit_detector(network, self.training, self.classes, config)
-
-    def _record(
-        self, table: str, name: str, models: Sequence[Model], compute: Callable[[], object]
-    ) -> None:
-        recipes = [(network_digest(net), config) for net, config in map(self._recipe, models)]
-        machine = self.results["hardware"] if table == "seconds" else None
-        key = digest(table, self.data, recipes, self.settings.precision, machine)[:24]
+    def _record(self, table: str, name: str, source: object, compute: Callable[[], object]) -> None:
+        key = digest(table, source)[:24]
         if key not in self.results["finished"]:
+            log.info("Measuring the %s of %s", table, name)
             self.results["finished"][key] = compute()
         self.results[table][name] = self.results["finished"][key]
         write_result(self.out, self.settings, self.results)
 
     def score(self, name: str, *models: Model) -> None:
+        recipes = self.rows[name] = list(map(self.recipe, models))
+        self._record("scores", name, self.study.key(*recipes), partial(self.study.scores, *recipes))
+
+    def time(self, name: str, model: Model) -> None:
         def compute() -> object:
-            found, _ = detect.detect_all(list(map(self.fit, models)), self.testing, self.classes)
-            return detect.score_detections(found, self.testing, self.classes).as_json()
+            return seconds_per_image(self.study.fit(recipe), self.study.testing[0].image)
 
-        self._record("scores", name, models, compute)
+        recipe = self.recipe(model)
+        self._record("seconds", name, (self.study.key(recipe), self.results["hardware"]), compute)
 
-    def time(self, model: Model) -> None:
+    def compare(self, claim: str, row: str, baseline: str) -> None:
         def compute() -> object:
-            return seconds_per_image(self.fit(model), self.testing[0].image)
+            return {"claim": claim, "row": row, "against": baseline} | self.study.change(*sides)
 
-        self._record("seconds", model.method, [model], compute)
+        sides = self.rows[row], self.rows[baseline]
+        source = row, baseline, [self.study.key(*side) for side in sides]
+        self._record("claims", f"{row} against {baseline}", source, compute)
+
+    def _vary_best(self, best: Sequence[Model]) -> None:
+        if self.settings.compress:
+            compressed = best[0]._replace(ranks=self.settings.compress)
+            self.score(f"{compressed.method}, {BEST}, SVD", compressed)
+            self.time(f"{compressed.method}, SVD", compressed)
+        first = next((model for model in reversed(best) if model.method in _SPP), None)
+        if first and len(self.settings.backbones) > 1:
+            name = self.settings.backbones[1]
+            second = first._replace(backbone=name, later_seeds=int(name == first.backbone))
+            self.score("model 1", first)
+            self.score("model 2", second)
+            self.score("combination", first, second)
 
     def run(self) -> dict[str, Model]:
         """Measure everything, and give each method's last model."""
-        backbones, last = self.settings.backbones, {}
+        last, best = {}, []
         for method in self.settings.methods:
-            models = (Model(backbones[0], method, layer) for layer in self.settings.layers)
+            layers = self.settings.layers
+            models = (Model(self.settings.backbones[0], method, layer) for layer in layers)
             for model in filter(self.can_fit, models):
                 self.score(f"{method}, {model.layer}", model)
                 last[str(method)] = model
+                best += [model] if model.layer == BEST else []
             if method in last:
-                self.time(last[method])
-        if len(backbones) > 1 and f"5 scales, {BEST}" in self.results["scores"]:
-            first, second = (Model(name, "5 scales", BEST) for name in backbones[:2])
-            self.score("model 2", second)
-            self.score("combination", first, second)
+                self.time(method, last[method])
+        if best:
+            self._vary_best(best)
+        for claim in _claims(self.rows):
+            self.compare(*claim)
         return last
 
 
 def measure(settings: Settings) -> tuple[Results, dict[str, detect.Detector]]:
     """The figures, and each method's last detector."""
     with matmul_precision(settings.precision):
-        study = _Study(settings)
-        return study.results, {method: study.fit(model) for method, model in study.run().items()}
+        work = _Run(settings)
+        last = work.run().items()
+        return work.results, {method: work.study.fit(work.recipe(model)) for method, model in last}
 
 
 def _columns(settings: Settings) -> list[str]:
@@ -276,21 +321,34 @@ def classes_table(settings: Settings, results: Results) -> Table:
 
 
 def combination_table(settings: Settings, results: Results) -> Table:
+    first = "model 1" if "model 1" in results["scores"] else f"5 scales, {BEST}"
     rows = [
-        [name, paper(reported), _mean(results, f"5 scales, {BEST}" if name == "model 1" else name)]
+        [name, paper(reported), _mean(results, first if name == "model 1" else name)]
         for name, reported in paper_figures.DETECTION_COMBINATION.items()
     ]
     note = f"Our models are {' and '.join(map(short_name, settings.backbones[:2]))}."
     return Table("Table 12: 11-point mAP (%)", ["model", *_columns(settings)], rows, note)
 
 
+def claims_table(settings: Settings, results: Results) -> Table:
+    rows = [
+        [each["claim"], each["row"], each["against"], *change_cells(each)]
+        for each in results.get("claims", {}).values()
+    ]
+    note = (
+        f"On {short_name(settings.data)}. The intervals are from {RESAMPLES} paired resamples of "
+        "the test images, and leave out the noise of fitting."
+    )
+    return Table("Change in mAP (points)", ["claim", "row", "against", *CHANGE_COLUMNS], rows, note)
+
+
 def main(settings: Settings) -> None:
     """Fit a detector for each method and layer, and print the paper's detection tables."""
     with matmul_precision(settings.precision):
-        study = _Study(settings)
-        study.run()
-    tables = (layers_table, timing_table, classes_table, combination_table)
-    print_tables(*(table(settings, study.results) for table in tables))
+        work = _Run(settings)
+        work.run()
+    tables = (layers_table, timing_table, classes_table, combination_table, claims_table)
+    print_tables(*(table(settings, work.results) for table in tables))
 
 
 if __name__ == "__main__":

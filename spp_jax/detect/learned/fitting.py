@@ -135,7 +135,9 @@ def fit_learned(
     proposing = Descent(
         "proposer",
         partial(stages.first_stage_loss, network, config),
-        stages.first_stage_optimiser(config, steps, *rate_shares(classes, start_from and start_from.classes)),
+        stages.first_stage_optimiser(
+            config, steps, *rate_shares(classes, start_from and start_from.classes)
+        ),
         steps,
         memory=0.05,
         cache=cache,
