@@ -40,10 +40,11 @@ def bars(title: str, ours: Series, theirs: Series) -> Figure:
     for row, (label, group) in enumerate(zip(labels, groups, strict=True)):
         for place, ((name, values), colour) in enumerate(group):
             y = row + (place - (len(group) - 1) / 2) * height
-            bar = legend[plain(name)] = axes.barh(y, values[label], height, color=colour)
+            bar = axes.barh(y, values[label], height, color=colour)
+            legend[plain(name)] = bar.patches[0]
             axes.bar_label(bar, fmt="%.1f", padding=3, fontsize=8)
     axes.margins(x=0.08)
-    figure.legend(legend.values(), legend, loc="outside lower center", frameon=False)
+    figure.legend(legend.values(), list(legend), loc="outside lower center", frameon=False)
     return figure
 
 

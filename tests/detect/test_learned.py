@@ -14,7 +14,7 @@ from spp_jax import InputError, detect
 from spp_jax.data import Example
 from spp_jax.detect.learned import descent
 from spp_jax.detect.learned.stages import FirstStage, first_stage_loss, parameters
-from spp_jax.detect.learned.start import new_parts, warm_parts
+from spp_jax.detect.learned.start import new_parts, rate_shares, shaped_like, warm_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
 from spp_jax.detect.learned.survey import survey
 from spp_jax.detect.running import detect_each, reached_limit
@@ -140,6 +140,14 @@ def test_a_warm_start_matches_classes_by_name(detector):
     other = tiny_network("overfeat5")
     with pytest.raises(InputError, match="start_from has another backbone"):
         detect.fit_detector(other, TRAINING, CLASSES, detector.config, start_from=detector)
+
+
+def test_a_warm_start_draws_new_mosaics_and_slows_all_but_the_layers_of_new_classes(detector):
+    images, later = survey(TRAINING), shaped_like(detector.config, detector.config)
+    before, after = ({g.key for g in plan_groups(images, c)} for c in (detector.config, later))
+    assert len(before) == len(after) and not before & after
+    known, new = (rate_shares(classes, CLASSES) for classes in (["blue"], ["blue", "red"]))
+    assert known[0] == known[1] == new[0] < new[1] == min(rate_shares(CLASSES, None)) == 1
 
 
 def test_detect_gives_probabilities_and_says_what_came_closest(spp, tmp_path):

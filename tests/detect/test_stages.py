@@ -21,13 +21,13 @@ from spp_jax.detect import (
     fitting,
     svm,
 )
-from spp_jax.detect.layers import Linear, truncated
+from spp_jax.detect.layers import Linear, through, truncated
 from spp_jax.detect.rcnn import extractor_for
 from spp_jax.detect.row_cache import RowCache
 from spp_jax.detect.running import detect_each, sharing_cores
 from spp_jax.detect.suppression import voted
 from spp_jax.detect.training_set import TrainingImage, report_recall
-from spp_jax.detect.windows import nearest_scale
+from spp_jax.detect.windows import WindowFeatures, nearest_scale
 from tests import naive
 from tests.samples import FIXTURES, noise, random_boxes, scene, tiny_network
 
@@ -138,6 +138,16 @@ def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(
     assert len(seen) == 4
     with pytest.raises(InputError, match="needs background windows"):
         detect.fine_tune(replace(data, images=images[2:]), (), CONFIG.fine_tuning)
+
+
+def test_new_layers_learn_the_same_whatever_the_features_offset(data, tmp_path, monkeypatch):
+    rows, take = data.features(data.images[0], slice(None)).take(), WindowFeatures.take
+    expected = through(detect.fine_tune(data, (), CONFIG.fine_tuning), rows)
+    offset = 20 * rows.max()
+    monkeypatch.setenv("SPP_JAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(WindowFeatures, "take", lambda *arguments: take(*arguments) + offset)
+    found = through(detect.fine_tune(data, (), CONFIG.fine_tuning), rows + offset)
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("warp", [False, True])

@@ -7,12 +7,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import architectures, caltech101, report, voc_classification, voc_detection
+from experiments import (
+    architectures,
+    caltech101,
+    detection_study,
+    fine_tuning,
+    plots,
+    report,
+    voc_classification,
+    voc_detection,
+)
 from experiments.benchmarks import rehearsal
 from experiments.report import percent
 from spp_jax import InputError, detect
 from spp_jax.classify import ErrorRates, TrainResult
 from spp_jax.data import Dataset, Objects, open_dataset
+from spp_jax.data.detections import Detections
 from tests.samples import FIXTURES, class_folders, noise, scene, scene_folder, tiny_network
 
 
@@ -153,13 +163,14 @@ def test_voc_classification_without_the_official_splits_is_labelled_a_check(
 def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypatch):
     settings = voc_detection.Settings(
         str(scene_folder(tmp_path / "scenes", 4, 2)),
-        (str(FIXTURES / "network"),),
+        2 * (str(FIXTURES / "network"),),
         tmp_path / "out.json",
         "paper",
         methods=("1 scale",),
         layers=("pool5", "ftfc7 bb"),
         scales=(96,),
         fine_tune_steps=2,
+        compress=(4, 2),
     )
     results, _ = voc_detection.measure(settings)
     ran = [
@@ -170,11 +181,57 @@ def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypa
         "blue",
         "green",
     ]
+    assert "Not run: 1 scale, fc6; 1 scale, ftfc6;" in str(
+        voc_detection.layers_table(settings, results)
+    )
+    scores, claim = results["scores"], results["claims"]["combination against model 2"]
+    assert scores["model 1"] == scores["1 scale, ftfc7 bb"]
+    assert claim["change"] == pytest.approx(scores["combination"]["mAP"] - scores["model 2"]["mAP"])
+    bars = plots.detection_figure(settings, results).axes[0].patches
+    assert [bar.get_width() for bar in bars[:2]] == [100 * scores["1 scale, pool5"]["mAP"], 43.0]
     monkeypatch.setattr(detect, "fit_detector", None)
     voc_detection.main(settings)
     with pytest.raises(TypeError, match="not callable"):  # Only the second row has changed.
         voc_detection.main(replace(settings, fine_tune_steps=3))
     assert list(json.loads(settings.out.read_text())["results"]["scores"]) == ["1 scale, pool5"]
+
+
+def test_a_resample_scores_as_its_images_would():
+    examples, classes = list(map(scene, range(6))), ("blue", "green")
+    found = []
+    for seed, example in enumerate(examples):
+        boxes, labels = (
+            np.repeat(x, 4, 0) for x in (example.annotated.boxes, example.annotated.labels)
+        )
+        jitter, scores = noise(*boxes.shape, seed=seed), noise(len(boxes), seed=seed + 9)
+        found.append(Detections.of(boxes + 5 * jitter, scores, labels))
+    draws = np.array([[1, 1, 1, 1, 1, 1], [3, 0, 1, 0, 2, 0]])
+    expected = [
+        detect.score_detections(
+            [found[i] for i in taken], [examples[i] for i in taken], classes
+        ).mean
+        for taken in (np.repeat(range(6), draw) for draw in draws)
+    ]
+    assert 0 < expected[0] != expected[1] < 1
+    assert detection_study.resampled_maps(found, examples, draws) == pytest.approx(expected)
+
+
+def test_the_study_of_fine_tuning_varies_one_thing_and_sees_no_test_image(tmp_path, monkeypatch):
+    asked = {}
+
+    def found(study, recipe):
+        asked[recipe.config] = study
+        return [Detections.of() for _ in study.testing]
+
+    monkeypatch.setattr(detection_study.Study, "found", found)
+    data = str(scene_folder(tmp_path / "scenes", 8, 2))
+    settings = fine_tuning.Settings(
+        data, (str(FIXTURES / "network"),), tmp_path / "o.json", "paper"
+    )
+    assert len(fine_tuning.table(fine_tuning.measure(settings)).rows) == len(asked) == 8
+    (study,) = set(asked.values())
+    training = open_dataset(data, "detection").for_fitting()
+    assert [e.image for e in study.training + study.testing] == [e.image for e in training]
 
 
 def test_the_rehearsal_s_links_are_read_as_imagenet(tmp_path):

@@ -132,12 +132,11 @@ def fit_learned(
     cache = ArrayCache.of("stages", contents, classes, config, origin)
     steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
     svm_steps = math.ceil(sum(group.count for group in every) / _SVM_BATCH)
+    shares = rate_shares(classes, start_from.classes if start_from else None)
     proposing = Descent(
         "proposer",
         partial(stages.first_stage_loss, network, config),
-        stages.first_stage_optimiser(
-            config, steps, *rate_shares(classes, start_from and start_from.classes)
-        ),
+        stages.first_stage_optimiser(config, steps, *shares),
         steps,
         memory=0.05,
         cache=cache,

@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+import pytest
+from matplotlib.cbook import get_sample_data
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import spp_jax
+from spp_jax import InputError, detect
+from spp_jax.data import open_dataset
+from spp_jax.models.bundle import Bundle
+from spp_jax.models.shipped import read_shipped, shipped_file, write_shipped
+from spp_jax.ops.boxes import box_iou
+
+FILE = shipped_file("sppnet-voc")
+
+
+def test_sppnet_voc_finds_the_person_in_a_portrait(spp):
+    portrait = get_sample_data("grace_hopper.jpg", asfileobj=False)
+    status, printed, _ = spp("detect", "sppnet-voc", portrait, "--json")
+    best = json.loads(printed)["detections"][0]
+    assert (status, best["label"]) == (0, "person")
+    assert box_iou(np.array([best["box"]]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
+
+
+def test_sppnet_voc_scores_well_on_photographs_that_it_has_not_seen(real_data):
+    dataset = open_dataset(real_data / "voc2007", "detection")
+    examples = [each for each in dataset.split("val")[:30] if is_usual(each)]
+    found, _ = detect.detect_all([spp_jax.load("sppnet-voc")], examples, dataset.classes)
+    assert detect.score_detections(found, examples, dataset.classes).mean > 0.6
+
+
+def is_usual(example):
+    """Of one shape, which needs one program."""
+    with Image.open(example.image) as image:
+        return image.size == (500, 375)
+
+
+def test_the_file_is_small_and_holds_no_array_of_the_backbone_s_package():
+    assert FILE.stat().st_size < 15_000_000
+    with np.load(FILE) as stored:
+        assert "network.backbone.stem.kernel" not in stored
+    stem = spp_jax.load("efficientnet-lite0").backbone.stem.kernel[...]
+    assert_array_equal(read_shipped(FILE).arrays["network.backbone.stem.kernel"], stem)
+
+
+def test_packing_keeps_a_changed_backbone_and_a_damaged_file_is_named(tmp_path):
+    description, arrays = read_shipped(FILE)
+    arrays["network.backbone.blocks.1.expand.kernel"] = (
+        arrays["network.backbone.blocks.1.expand.kernel"] + 0.5
+    )
+    write_shipped(path := tmp_path / "model.npz", Bundle(description, arrays))
+    again = read_shipped(path)
+    assert (again.description, again.arrays.keys()) == (description, arrays.keys())
+    for name, array in arrays.items():
+        assert_allclose(again.arrays[name], array, atol=1e-4)
+    path.write_bytes(path.read_bytes()[:-99])
+    with pytest.raises(InputError, match=r"model\.npz is missing or damaged"):
+        read_shipped(path)
