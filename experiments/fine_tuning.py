@@ -43,10 +43,16 @@ def variations(tuned: DetectorConfig, untuned: DetectorConfig) -> dict[str, Dete
     def tuning(**changes: Any) -> DetectorConfig:
         return replace(tuned, fine_tuning=replace(tuned.fine_tuning, **changes))
 
+    def regressing(**changes: Any) -> DetectorConfig:
+        return replace(tuned, regression=replace(tuned.regression, enabled=True, **changes))
+
     own = tuned.fine_tuning
     return {
         BASELINE: tuned,
         "pool5": untuned,
+        "ftfc7 bb": regressing(),
+        "ftfc7 bb, a tenth of the ridge": regressing(ridge=tuned.regression.ridge / 10),
+        f"ftfc7, {'no' if own.mirror else 'with'} mirror images": tuning(mirror=not own.mirror),
         "pool5, centred": replace(untuned, svm=replace(untuned.svm, centre=True)),
         "ftfc7, inputs not centred": tuning(new_centred=False),
         "ftfc7, ten times the SVMs' C": replace(tuned, svm=replace(tuned.svm, c=10 * tuned.svm.c)),
@@ -54,7 +60,6 @@ def variations(tuned: DetectorConfig, untuned: DetectorConfig) -> dict[str, Dete
             learning_rate=own.learning_rate / 3, new_learning_rate=own.new_learning_rate / 3
         ),
         "ftfc7, negatives from IoU 0": tuning(least_negative_iou=0.0),
-        f"ftfc7, {'no' if own.mirror else 'with'} mirror images": tuning(mirror=not own.mirror),
     }
 
 
@@ -92,7 +97,7 @@ def table(results: Results) -> Table:
 
 
 def main(settings: Settings) -> None:
-    """Vary the features' scaling, the SVMs' C, the rate, the sampling and the mirroring."""
+    """Vary the features' scaling, the SVMs' C, the rate, the sampling, the mirroring and the ridge."""
     print_tables(table(measure(settings)))
 
 

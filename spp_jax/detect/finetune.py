@@ -29,10 +29,10 @@ BACKGROUND, UNUSED = 0, -1
 SECONDS_BETWEEN_CHECKPOINTS = 120
 # Batches are drawn from a buffer of windows that is refilled every round. It takes some from each
 # of many images: a round on a few images would pull the layers towards those, and miss classes.
-_IMAGES_PER_ROUND, _STEPS_PER_ROUND, _DRAWS_PER_WINDOW = 256, 512, 2
+_IMAGES_PER_ROUND, _STEPS_PER_ROUND, _DRAWS_PER_WINDOW = 1024, 512, 2
 # The buffer holds at most this many values, of two bytes each.
 _MOST_VALUES = 2**29
-_MOST_POSITIVES_ONLY_PER_ROUND = 2048
+_MOST_POSITIVES_ONLY_PER_ROUND = 8192
 _FEWEST_WINDOWS, _SAMPLED_WINDOWS, _SAMPLED_IMAGES = 8, 32, 64
 _NEW_DROPOUT, _NEW_INPUT_RMS = 0.5, 0.5
 State: TypeAlias = tuple[FullyConnected, optax.OptState]

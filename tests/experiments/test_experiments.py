@@ -228,7 +228,7 @@ def test_the_study_of_fine_tuning_varies_one_thing_and_sees_no_test_image(tmp_pa
     settings = fine_tuning.Settings(
         data, (str(FIXTURES / "network"),), tmp_path / "o.json", "paper"
     )
-    assert len(fine_tuning.table(fine_tuning.measure(settings)).rows) == len(asked) == 8
+    assert len(fine_tuning.table(fine_tuning.measure(settings)).rows) == len(asked) == 10
     (study,) = set(asked.values())
     training = open_dataset(data, "detection").for_fitting()
     assert [e.image for e in study.training + study.testing] == [e.image for e in training]
