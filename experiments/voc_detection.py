@@ -86,7 +86,8 @@ class Settings:
     fc_width: int | None = None
     """Of the new fc layers that a backbone without any gets. By default 1024."""
     compress: tuple[int, ...] = ()
-    """Also score the first method's ftfc7 bb with truncated SVDs of these ranks, as 1024 256."""
+    """Also score ftfc7 bb with truncated SVDs of these ranks, such as 1024 256. This and the
+    combination are of the last method that is not R-CNN."""
     format: Format | None = None
     """The format of --data. By default, it is recognised."""
     images: Path | None = None
@@ -167,7 +168,7 @@ def _claims(rows: Collection[str]) -> list[tuple[str, str, str]]:
         claims.append(("five scales", f"5 scales, {layer}", f"1 scale, {layer}"))
         claims += [("SPP against R-CNN", f"{m}, {layer}", f"R-CNN, {layer}") for m in _SPP]
     claims += [("two models", "combination", model) for model in ("model 1", "model 2")]
-    claims += [("truncated SVD", f"{m}, {BEST}, SVD", f"{m}, {BEST}") for m in get_args(Method)]
+    claims += [("truncated SVD", f"{m}, {BEST}, SVD", f"{m}, {BEST}") for m in _SPP]
     return [claim for claim in claims if claim[1] in rows and claim[2] in rows]
 
 
@@ -227,14 +228,12 @@ class _Run:
         source = row, baseline, [self.study.key(*side) for side in sides]
         self._record("claims", f"{row} against {baseline}", source, compute)
 
-    def _vary_best(self, best: Sequence[Model]) -> None:
+    def _vary(self, first: Model) -> None:
         if self.settings.compress:
-            compressed = best[0]._replace(ranks=self.settings.compress)
-            self.score(f"{compressed.method}, {BEST}, SVD", compressed)
-            self.time(f"{compressed.method}, SVD", compressed)
-        first = next((model for model in reversed(best) if model.method in _SPP), None)
-        if first and len(self.settings.backbones) > 1:
-            name = self.settings.backbones[1]
+            compressed = first._replace(ranks=self.settings.compress)
+            self.score(f"{first.method}, {BEST}, SVD", compressed)
+            self.time(f"{first.method}, SVD", compressed)
+        for name in self.settings.backbones[1:2]:
             second = first._replace(backbone=name, later_seeds=int(name == first.backbone))
             self.score("model 1", first)
             self.score("model 2", second)
@@ -242,18 +241,18 @@ class _Run:
 
     def run(self) -> dict[str, Model]:
         """Measure everything, and give each method's last model."""
-        last, best = {}, []
+        last, best = {}, None
         for method in self.settings.methods:
             layers = self.settings.layers
             models = (Model(self.settings.backbones[0], method, layer) for layer in layers)
             for model in filter(self.can_fit, models):
                 self.score(f"{method}, {model.layer}", model)
                 last[str(method)] = model
-                best += [model] if model.layer == BEST else []
+                best = model if model.layer == BEST and method in _SPP else best
             if method in last:
                 self.time(method, last[method])
         if best:
-            self._vary_best(best)
+            self._vary(best)
         for claim in _claims(self.rows):
             self.compare(*claim)
         return last
