@@ -36,7 +36,7 @@ def open_models(
     for name, model in zip(names, models, strict=True):
         if _is_detector(model) != wanted:
             advice = (
-                "is not a detector; see spp fit-detector"
+                "is not a detector; try sppnet-voc, or see spp fit-detector"
                 if wanted
                 else "is a detector; see spp detect"
             )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from spp_jax.data.streaming import cache_limit, program_keys
+from spp_jax.data.streaming import cache_limit, program_keys, programs
 from spp_jax.data.streaming.cache_files import scan
 from spp_jax.data.streaming.programs import kept_program
 from spp_jax.precision import matmul_precision
@@ -74,9 +74,15 @@ def test_a_file_that_another_user_could_supply_is_not_read(
     assert is_compiled()
 
 
-def test_a_cache_that_cannot_be_written_costs_only_time(is_compiled, cache):
+def test_a_cache_that_cannot_be_written_falls_back_to_jax_s_or_warns(
+    is_compiled, cache, caplog, monkeypatch
+):
     cache.write_text("not a folder")
+    assert [is_compiled(str(cache)), is_compiled(str(cache))] == [True, False]
+    assert not caplog.text
+    monkeypatch.setattr(programs, "_folders", lambda: [cache / "programs"])
     assert [is_compiled(), is_compiled()] == [True, True]
+    assert "every run compiles" in caplog.text
 
 
 def test_a_program_that_jax_has_cached_is_still_kept_whole(cache):

@@ -70,12 +70,22 @@ def _load(path: Path) -> jax.stages.Compiled | None:
     return None
 
 
-def _save(path: Path, program: jax.stages.Compiled) -> None:
+def _save(path: Path, program: jax.stages.Compiled) -> bool:
+    """Whether a later run will read it. Some file systems give every file the same mode."""
     # A full or read-only cache, or a platform that cannot serialise, costs only time.
     with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         payload = pickle.dumps(serialize(program))
         with atomic_file(path, _OWNER_ONLY) as file:
             file.write(_seal(path, payload) + payload)
+        return _is_private(path.lstat())
+    return False
+
+
+def _folders() -> list[Path]:
+    """Ours, then JAX's if that is another local one."""
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    others = [Path(theirs)] if theirs and "://" not in str(theirs) else []
+    return list(dict.fromkeys([cache_root() / PROGRAMS, *others]))
 
 
 def _compile(function: Callable[..., Any], arguments: Sequence[Any]) -> jax.stages.Compiled:
@@ -109,6 +119,12 @@ def kept_program(
         return _compile(make(), arguments)
     shapes = repr(jax.tree.map(lambda array: f"{array.dtype}{array.shape}", arguments))
     file = f"spp_{name.strip('_')}-{program_key(key, shapes, _user())}-cache"
-    if (program := _load(path := cache_root() / PROGRAMS / file)) is None:
-        _save(path, program := _compile(make(), arguments))
+    paths = [folder / file for folder in _folders()]
+    if (program := next(filter(None, map(_load, paths)), None)) is None:
+        program = _compile(make(), arguments)
+        if not any(_save(path, program) for path in paths):
+            warn_once(
+                f"Programs cannot be kept privately in {paths[0].parent}, so every run compiles; "
+                "set SPP_JAX_CACHE to another folder"
+            )
     return program

@@ -28,6 +28,7 @@ from spp_jax.detect.learned.tiles import Tile, answers_for, tiles_of
 from spp_jax.detect.proposals.head import Weights
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.suppression import distinct
+from spp_jax.errors import InputError
 from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.compiled import compiled
 from spp_jax.models.deferred import DeferredNetwork
@@ -183,6 +184,9 @@ def _as_parts(arrays: Mapping[str, Host]) -> Parts:
     def under(prefix: str) -> dict[str, Host]:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
+    for name in ("svms.kernel", "svms.bias", *(f"calibration.{f}" for f in Calibration._fields)):
+        if name not in arrays:
+            raise InputError(f"the array {name} is missing")
     return Parts(under("head."), Linear(**under("svms.")), Calibration(**under("calibration.")))
 
 
