@@ -68,6 +68,8 @@ class Settings:
     """Short sides. The first is the baseline, and training images choose among all."""
     features: tuple[str, ...] = ()
     """Run only the rows with these features, such as pyramid. By default, all."""
+    no_crop: bool = False
+    """Leave out the rows on the centre crop."""
     resamples: int = 1000
     """Of the test images, for the bootstrap."""
     format: Format | None = None
@@ -135,7 +137,7 @@ def _specs(network: Network, view: View, scale: int) -> dict[str, FeatureSpec]:
 def _fits(settings: Settings, dataset: Dataset, parts: Parts) -> Iterator[tuple[str, View, Fitted]]:
     """Each kind of features on the crop, then at each scale. Finished ones come from the cache."""
     network = load_network(settings.backbone).with_constant_mean()
-    passes: list[tuple[View, int]] = [("crop", settings.scales[0])]
+    passes: list[tuple[View, int]] = [] if settings.no_crop else [("crop", settings.scales[0])]
     passes += [("full", scale) for scale in dict.fromkeys(settings.scales)]
     known = dict.fromkeys(name for each in passes for name in _specs(network, *each))
     for name in settings.features:
