@@ -15,6 +15,8 @@ from spp_jax.models.pretrained import read_pretrained
 _DESCRIPTION = "description"
 # Smaller arrays take no room to speak of, and some hold gains that float16 cannot.
 _HALVED_FROM = 4096
+# Averaging the weights in training moves even a frozen array by about this share.
+_ROUNDING = 2e-5
 
 
 def shipped_file(name: str) -> Path:
@@ -34,7 +36,7 @@ def write_shipped(path: Path, bundle: Bundle) -> None:
     arrays = {
         name: change.astype(np.float16) if change.size >= _HALVED_FROM else change
         for name, change in changes.items()
-        if name not in base or change.any()
+        if name not in base or np.abs(change).max() > _ROUNDING * np.abs(base[name]).max()
     }
     arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
     with atomic_file(path) as file:
