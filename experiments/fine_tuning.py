@@ -97,7 +97,7 @@ def table(results: Results) -> Table:
 
 
 def main(settings: Settings) -> None:
-    """Vary the features' scaling, the SVMs' C, the rate, the sampling, the mirroring and the ridge."""
+    """Vary the scaling, C, the rate, the sampling, the mirroring and the ridge."""
     print_tables(table(measure(settings)))
 
 
