@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from itertools import takewhile
@@ -48,6 +49,8 @@ def for_help(command: Callable[..., int | None]) -> Callable[..., None]:
 
     hints, parameters = _shown_types(command), inspect.signature(command).parameters
     shown = [_shown_parameter(parameter, hints[name]) for name, parameter in parameters.items()]
-    stand_in.__doc__, stand_in.__annotations__ = command.__doc__, hints
+    # tyro would keep the breaks inside an argument's text, and then wrap it again.
+    stand_in.__doc__ = re.sub(r"\n {4,}", " ", inspect.getdoc(command) or "")
+    stand_in.__annotations__ = hints
     vars(stand_in)["__signature__"] = inspect.Signature(shown)
     return stand_in
