@@ -18,7 +18,7 @@ from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import FineTuneConfig
 from spp_jax.detect.layers import Linear, as_arrays, hidden_layers
 from spp_jax.detect.svm import Scaling
-from spp_jax.detect.training_set import TrainingImage, TrainingSet
+from spp_jax.detect.training_set import TrainingImage, TrainingSet, random_windows
 from spp_jax.errors import InputError
 from spp_jax.models.head import FullyConnected
 from spp_jax.models.weights import weights_digest, weights_of, with_weights
@@ -33,7 +33,7 @@ _IMAGES_PER_ROUND, _STEPS_PER_ROUND, _DRAWS_PER_WINDOW = 1024, 512, 2
 # The buffer holds at most this many values, of two bytes each.
 _MOST_VALUES = 2**29
 _MOST_POSITIVES_ONLY_PER_ROUND = 8192
-_FEWEST_WINDOWS, _SAMPLED_WINDOWS, _SAMPLED_IMAGES = 8, 32, 64
+_FEWEST_WINDOWS, _SAMPLED_IMAGES = 8, 64
 _NEW_DROPOUT, _NEW_INPUT_RMS = 0.5, 0.5
 State: TypeAlias = tuple[FullyConnected, optax.OptState]
 _OPTIMISER = optax.chain(optax.add_decayed_weights(5e-4), optax.trace(0.9))
@@ -109,10 +109,7 @@ class _Sampler:
 
     def scaling(self, random: np.random.Generator) -> Scaling:
         """Gives new layers inputs of about unit size."""
-        chosen = [
-            (image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS])
-            for image in self._images(random)[:_SAMPLED_IMAGES]
-        ]
+        chosen = random_windows(self._images(random)[:_SAMPLED_IMAGES], random)
         sample = np.concatenate(list(self.data.rows(chosen)))
         mean = sample.mean(axis=0) * self.config.new_centred
         return Scaling(mean, _NEW_INPUT_RMS / max(np.sqrt(np.mean((sample - mean) ** 2)), 1e-12))

@@ -13,7 +13,7 @@ import numpy as np
 from spp_jax.detect.config import SvmConfig
 from spp_jax.detect.layers import Linear, side_by_side, through
 from spp_jax.detect.suppression import survivors
-from spp_jax.detect.training_set import Labelled, TrainingImage, TrainingSet
+from spp_jax.detect.training_set import Labelled, TrainingImage, TrainingSet, random_windows
 from spp_jax.detect.windows import WindowFeatures
 from spp_jax.progress import log, track
 from spp_jax.shapes import Bool, Float, Host, Int
@@ -23,7 +23,7 @@ MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
 HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
 # What a class scores everywhere when it has nothing to learn from.
 NEVER = -1e4
-_SAMPLED_IMAGES, _SAMPLED_WINDOWS = 32, 32
+_SAMPLED_IMAGES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +159,7 @@ def fit_svms(
     def rows_of(selections: Sequence[tuple[TrainingImage, np.ndarray]]) -> Iterator[np.ndarray]:
         return data.stream(selections, lambda features: inputs(features).take())
 
-    sample = [
-        (image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS])
-        for image in searched[:_SAMPLED_IMAGES]
-    ]
+    sample = random_windows(searched[:_SAMPLED_IMAGES], random)
     sampled = np.concatenate(list(rows_of(sample)))
     scaling = Scaling.of(sampled, config.centre)
     values = min(config.cache_values, config.total_cache_values // len(data.classes))

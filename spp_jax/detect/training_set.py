@@ -40,6 +40,7 @@ LOW_RECALL = 0.9
 # Proposals are searched for in a reduced image, where an object of this share of the side is lost.
 SMALL_SIDE = 0.06
 _USUAL_ASPECT = 4 / 3
+_SAMPLED_WINDOWS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +161,13 @@ class TrainingSet:
     def recall(self, least_iou: float = 0.5) -> float:
         """The share of objects that some proposal covers."""
         return float(np.mean(self.coverage()[0] >= least_iou))
+
+
+def random_windows(
+    images: Sequence[TrainingImage], random: np.random.Generator
+) -> list[tuple[TrainingImage, Int[Host, "M"]]]:
+    """A few of each image's, from which to estimate the features' statistics."""
+    return [(image, random.permutation(len(image.boxes))[:_SAMPLED_WINDOWS]) for image in images]
 
 
 def at_most(

@@ -19,6 +19,7 @@ from spp_jax.shapes import AnyArray, Float, Host
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
+
 # The whole rate would shake trained layers out of what they know.
 _WARM_RATE = 0.25
 
