@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +76,7 @@ class Study:
         self.precision = precision
         # A detector is wanted for its score, its time, and perhaps the combination.
         self._fit = lru_cache(maxsize=2)(self._fit_anew)
+        self._resampled = cache(self._resample)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -116,13 +117,14 @@ class Study:
     def scores(self, *recipes: Recipe) -> dict[str, Any]:
         return detect.score_detections(self.found(*recipes), self.testing, self.classes).as_json()
 
-    def change(self, new: Sequence[Recipe], old: Sequence[Recipe]) -> dict[str, Any]:
-        """In mAP, with a 95% interval from a paired bootstrap over the test images."""
+    def _resample(self, *recipes: Recipe) -> Float[Host, "R"]:
+        """The mAP of the test images, then of each resample. All recipes get the same ones."""
         count = len(self.testing)
         draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, RESAMPLES)
         draws = np.concatenate([np.ones((1, count), int), draws])
-        after, before = (
-            resampled_maps(self.found(*each), self.testing, draws) for each in (new, old)
-        )
-        whole, *resampled = (after - before).tolist()
+        return resampled_maps(self.found(*recipes), self.testing, draws)
+
+    def change(self, new: Sequence[Recipe], old: Sequence[Recipe]) -> dict[str, Any]:
+        """In mAP, with a 95% interval from a paired bootstrap over the test images."""
+        whole, *resampled = (self._resampled(*new) - self._resampled(*old)).tolist()
         return {"change": whole, "interval": np.quantile(resampled, [0.025, 0.975]).tolist()}

@@ -19,7 +19,15 @@ import numpy as np
 
 from experiments import paper_figures
 from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
-from experiments.report import Table, percent, print_tables, short_name, write_result
+from experiments.report import (
+    CHANGE_COLUMNS,
+    Table,
+    change_cells,
+    percent,
+    print_tables,
+    short_name,
+    write_result,
+)
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer import svm
 from spp_jax.classify.transfer.classifier import default_spec
@@ -263,24 +271,18 @@ def table(settings: Settings, results: list[Row]) -> Table:
     return Table("Tables 6 and 8: 11-point mAP (%)", columns, rows, note)
 
 
-def verdict(low: float, high: float) -> str:
-    return "holds" if low > 0 else "fails" if high < 0 else "within the noise"
-
-
 def claims_table(settings: Settings, results: list[Row]) -> Table:
     rows = [
         [
             each["claim"],
             f"{row['features']} at {row['scale']}",
             ", ".join(each["against"]),
-            f"{100 * each['change']:+.2f}",
-            " to ".join(f"{100 * end:+.2f}" for end in each["interval"]),
-            verdict(*each["interval"]),
+            *change_cells(each),
         ]
         for row in results
         for each in row.get("claims", [])
     ]
-    columns = ["claim", "features", "against", "change", "95% interval", "the claim"]
+    columns = ["claim", "features", "against", *CHANGE_COLUMNS]
     note = (
         f"The intervals are from {settings.resamples} paired resamples of the test images, each "
         "for its own row alone. C and the scale were chosen on training images."

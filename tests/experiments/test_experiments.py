@@ -16,6 +16,7 @@ from experiments import (
     report,
     voc_classification,
     voc_detection,
+    warm_starts,
 )
 from experiments.benchmarks import rehearsal
 from experiments.report import percent
@@ -137,7 +138,7 @@ def test_the_bootstrap_is_paired():
     # The gain is smaller than either mAP's own spread, so only pairing shows it.
     (gain,), (none,) = found["fc7", "full"], found["fc7", voc_classification.CHOSEN]
     assert 0 < gain["interval"][0] < gain["change"] < gain["interval"][1] < 0.1
-    assert voc_classification.verdict(*gain["interval"]) == "holds"
+    assert report.change_cells(gain)[-1] == "better"
     assert (none["change"], none["interval"]) == (0, [0, 0])
 
 
@@ -232,6 +233,34 @@ def test_the_study_of_fine_tuning_varies_one_thing_and_sees_no_test_image(tmp_pa
     (study,) = set(asked.values())
     training = open_dataset(data, "detection").for_fitting()
     assert [e.image for e in study.training + study.testing] == [e.image for e in training]
+
+
+def test_both_starts_fit_the_same_training_images_and_score_others(tmp_path, monkeypatch):
+    start, fits, scored = FIXTURES.with_name("format2") / "learned", [], []
+    detect_all = detect.detect_all
+
+    def fit(network, examples, classes, config, start_from):
+        fits.append(([e.image for e in examples], start_from))
+        return start_from
+
+    def run(models, examples, classes):
+        scored.append([e.image for e in examples])
+        if models == [None]:
+            return [Detections.of() for _ in examples], []
+        return detect_all(models, examples, classes)
+
+    monkeypatch.setattr(detect, "fit_detector", fit)
+    monkeypatch.setattr(detect, "detect_all", run)
+    data = str(scene_folder(tmp_path / "scenes", 5, 2))
+    settings = warm_starts.Settings((data,), 3, start_from=str(start), out=tmp_path / "o.json")
+    warm_starts.main(settings)
+    (row,) = json.loads(settings.out.read_text())["results"]
+    assert row["cold"]["AP50"] == 0 and row["warm"]["AP50"] > 0.9
+    assert fits[0][0] == fits[1][0] and scored[0] == scored[1]
+    training = open_dataset(data, "detection").for_fitting()
+    assert sorted(fits[0][0] + scored[0]) == sorted(e.image for e in training)
+    with pytest.raises(InputError, match="leaves no training image"):
+        warm_starts.main(replace(settings, images=5))
 
 
 def test_the_rehearsal_s_links_are_read_as_imagenet(tmp_path):
