@@ -7,7 +7,7 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from functools import lru_cache
@@ -41,6 +41,16 @@ def one_line(name: object) -> str:
     cat\n0.99  dog
     """
     return printable(str(name)).replace("\n", "\\n")
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    """For a message.
+
+    >>> print(listed(["cat", "dog", "eel"], most=2))
+    'cat', 'dog' and 1 more
+    """
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
 
 
 def system_failure(error: OSError) -> str:

@@ -168,7 +168,7 @@ def fit_detector(
         settings = replace(settings, mirror=not no_mirror, train_backbone=train_backbone, seed=seed)
         if start:
             settings = shaped_like(settings, start.config)
-        log.info("%d images, %s, for %d epochs", len(examples), settings.framing, settings.epochs)
+        log.info("%d images, %s, for %d epoch(s)", len(examples), settings.framing, settings.epochs)
         if shard:
             cache_shard(network, examples, settings, shard)
             return say_shard_is_cached(shard)

@@ -28,7 +28,7 @@ _WORTH_A_TRY = 0.02
 
 def _files(images: Sequence[Path]) -> list[Path]:
     if not images:
-        raise InputError("name at least one IMAGE, or a folder of them")
+        raise InputError("name a MODEL, and then at least one IMAGE or a folder of them")
     return expand_images(images)
 
 
@@ -163,6 +163,8 @@ def detect(
                 from spp_jax.viz.boxes import save_drawing
 
                 save_drawing(file, found, classes, drawings[file])
+                if drawings[file].stem != file.stem:
+                    log.info("%s is drawn as %s, since its name is taken", file, drawings[file])
 
 
 def features(

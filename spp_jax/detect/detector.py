@@ -35,7 +35,7 @@ MOST_PER_CLASS = 100
 _REFINED, _REFINED_IOU = 256, 0.6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Detector:
     network: Network
     classes: tuple[str, ...]
@@ -44,6 +44,9 @@ class Detector:
     hidden: tuple[Linear, ...]
     svms: Linear
     regressors: Linear
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(classes={self.classes})"
 
     @cached_property
     def extractor(self) -> MapExtractor:

@@ -25,7 +25,8 @@ from spp_jax.detect.learned.detector import MOST_DETECTIONS, LearnedDetector, in
 from spp_jax.detect.proposals.proposer import Proposer
 from spp_jax.detect.suppression import suppress
 from spp_jax.errors import InputError
-from spp_jax.progress import log, track
+from spp_jax.progress import listed, log, track, warn_once
+from spp_jax.shapes import Host, Int
 
 # Several windows fall on each object, so a detector runs out before it reports as many.
 _CROWDED_SHARE = 0.5
@@ -109,6 +110,24 @@ def sharing_cores(image_count: int) -> AbstractContextManager[object]:
     return threadpool_limits(core_count() // together if together > 1 else None, "blas")
 
 
+def _labels_among(
+    classes: Sequence[str], own: Sequence[str], examples: Sequence[Example]
+) -> Int[Host, "K"]:
+    """Where each of a detector's classes is among a dataset's, or -1."""
+    if not set(own) & set(classes):
+        raise InputError(
+            f"the dataset's classes ({listed(classes)}) include none of the detector's "
+            f"({listed(own)}); names must match exactly"
+        )
+    present = {int(n) for each in examples if each.objects for n in each.objects.labels}
+    if unknown := [name for n, name in enumerate(classes) if n in present and name not in own]:
+        warn_once(
+            f"The detector has no class named {listed(unknown)}, so those objects count as missed. "
+            f"It has {listed(own)}"
+        )
+    return np.array([classes.index(name) if name in classes else -1 for name in own])
+
+
 def detect_all(
     detectors: Sequence[Detector],
     examples: Sequence[Example],
@@ -121,9 +140,7 @@ def detect_all(
     """
     from spp_jax.detect.svm import NEVER  # It imports Flax, which `spp detect` does without.
 
-    labels = np.array([classes.index(c) if c in classes else -1 for c in detectors[0].classes])
-    if (labels < 0).all():
-        raise InputError(f"the dataset has none of the detector's classes {detectors[0].classes}")
+    labels = _labels_among(classes, detectors[0].classes, examples)
     images = (example.image for example in examples)
     results = detect_each(detectors, images, NEVER / 2, proposer, cache=True)
     found, failures = [], []

@@ -178,3 +178,11 @@ def test_detect_gives_probabilities_and_says_what_came_closest(spp, tmp_path):
 def test_flags_that_do_not_fit_the_preset_are_refused(spp, tmp_path, flags, named):
     status, _, message = spp("fit-detector", "--data", "demo", "--out", tmp_path / "m", *flags)
     assert (status, named in message) == (2, True)
+
+
+def test_classes_that_the_detector_lacks_are_named(detector, caplog):
+    detect.detect_all([detector], TESTING[:1], ("blue", "lime", "unused"))
+    assert "no class named 'lime', so" in caplog.text
+    with pytest.raises(InputError, match=r"'Blue', 'Green'.*none of.*'blue', 'green'"):
+        detect.detect_all([detector], TESTING[:1], ("Blue", "Green"))
+    assert repr(detector) == "LearnedDetector(classes=('blue', 'green'))"

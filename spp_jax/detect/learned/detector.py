@@ -59,7 +59,7 @@ class Sighting:
     evidence: Float[Host, "N 3"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LearnedDetector(Detector):
     """Its `head` proposes and refines boxes, so it has no fc layers and no linear regressors."""
 

@@ -33,7 +33,7 @@ from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.saving import network_digest
 from spp_jax.models.weights import weights_digest
-from spp_jax.progress import log, track
+from spp_jax.progress import listed, log, track
 from spp_jax.settings import to_json
 from spp_jax.shapes import Host
 
@@ -127,6 +127,11 @@ def fit_learned(
     parts = new_parts(network, config, len(classes), jax.device_get(maps))
     if start_from:
         parts = warm_parts(parts, classes, start_from.parts, start_from.classes)
+        if new := [name for name in classes if name not in start_from.classes]:
+            log.info(
+                "These classes start untrained: %s. The detector to start from has %s",
+                *(listed(new), listed(start_from.classes)),
+            )
     contents = [image.content for image in images]
     origin = network_digest(network), start_from and weights_digest(start_from.parts)
     cache = ArrayCache.of("stages", contents, classes, config, origin)
