@@ -14,6 +14,7 @@ from experiments.report import short_name
 from spp_jax.viz.figures import plain
 
 _OURS, _THEIRS = ("#1f6fb4", "#5fb3e8"), ("#707070", "#b5b5b5")
+_BASE_SCALE = 224
 # Percentages by row, for each entry of the legend.
 Series = Mapping[str, Mapping[str, float]]
 
@@ -48,16 +49,28 @@ def bars(title: str, ours: Series, theirs: Series) -> Figure:
     return figure
 
 
-def intervals(title: str, changes: Mapping[str, Mapping[str, Any]]) -> Figure:
-    """Each change in points, with its 95% interval."""
+def intervals(
+    title: str, changes: Mapping[str, Mapping[str, Any]], theirs: Mapping[str, float] | None = None
+) -> Figure:
+    """Each change in points, with its 95% interval, and the paper's where it has one."""
     figure, axes = _rows(title, list(changes), 0.28)
     ends = 100 * np.array([each["interval"] for each in changes.values()])
     axes.hlines(range(len(changes)), *ends.T, color=_OURS[0])
     points = [100 * each["change"] for each in changes.values()]
-    axes.plot(points, range(len(changes)), "o", color=_OURS[0])
+    axes.plot(points, range(len(changes)), "o", color=_OURS[0], label="ours")
+    if theirs:
+        rows = [list(changes).index(label) for label in theirs]
+        axes.plot(list(theirs.values()), rows, "D", color=_THEIRS[0], label="paper: ZF-5")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_xlabel("change in mAP (points), with its 95% interval")
     return figure
+
+
+def _reported(figures: Mapping[str, float], pairs: Mapping[str, Sequence[str]]) -> dict[str, float]:
+    """The paper's change from the second row of each pair to the first, where it has both."""
+    known = {label: pair for label, pair in pairs.items() if set(pair) <= set(figures)}
+    return {label: figures[new] - figures[old] for label, (new, old) in known.items()}
 
 
 def _named(figures: Mapping[Any, float]) -> dict[str, float]:
@@ -103,7 +116,9 @@ def classification_figure(
 
     def with_best(rows: Sequence[voc_classification.Row]) -> dict[str, float]:
         best = max(rows, key=lambda row: row["validation_mAP"])
-        maps = _named({(row["features"], row["view"]): 100 * row["mAP"] for row in rows})
+        # A full view at another scale would pass for the paper's.
+        shown = [row for row in rows if row["view"] != "full" or row["scale"] == _BASE_SCALE]
+        maps = _named({(row["features"], row["view"]): 100 * row["mAP"] for row in shown})
         return maps | {"best": 100 * best["mAP"]}
 
     theirs = {
@@ -126,14 +141,27 @@ def classification_claims(results: Sequence[voc_classification.Row]) -> Figure:
         for row in sorted(results, key=lambda row: row["view"])
         for each in row["claims"]
     }
-    return intervals("The paper's claims about classification", changes)
+    pairs = {label: label.split(" against ") for label in changes}
+    theirs = _reported(_named(paper_figures.VOC_CLASSIFICATION), pairs)
+    return intervals("The paper's claims about classification", changes, theirs)
+
+
+_DETECTION = _named(paper_figures.DETECTION) | paper_figures.DETECTION_COMBINATION
+
+
+def detection_claims(results: voc_detection.Results) -> Figure:
+    pairs = {label: (each["row"], each["against"]) for label, each in results["claims"].items()}
+    theirs = _reported(_DETECTION, pairs)
+    return intervals("The paper's claims about detection", results["claims"], theirs)
 
 
 def detection_figure(settings: voc_detection.Settings, results: voc_detection.Results) -> Figure:
     ours = {name: 100 * scores["mAP"] for name, scores in results["scores"].items()}
-    theirs = _named(paper_figures.DETECTION) | paper_figures.DETECTION_COMBINATION
+    name = _ours(settings.data, settings.backbones[0], results["images"])
+    if "model 2" in ours:
+        name += f"\nmodel 2 is on {short_name(settings.backbones[1])}"
     return bars(
         "Tables 9 to 12: 11-point mAP (%)",
-        {_ours(settings.data, settings.backbones[0], results["images"]): ours},
-        {"paper: ZF-5, VOC 2007, fitted on 5011 images and tested on 4952": theirs},
+        {name: ours},
+        {"paper: ZF-5, VOC 2007, fitted on 5011 images and tested on 4952": _DETECTION},
     )

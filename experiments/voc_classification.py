@@ -136,6 +136,7 @@ def _fit(gram: Float[Host, "N N"], signs: Int[Host, "N K"], parts: Parts, scale:
 
 def _specs(network: Network, view: View, scale: int) -> dict[str, FeatureSpec]:
     return feature_rows(network, view, scale) | {
+        "6x6": FeatureSpec(levels=(6,), view=view, scale=scale),
         "global max": FeatureSpec(levels=(1,), view=view, scale=scale),
         "global mean": FeatureSpec(levels=(1,), reduction="mean", view=view, scale=scale),
         "balanced pyramids": replace(default_spec(network), view=view, scale=scale),

@@ -13,6 +13,7 @@ import sys
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import product, starmap
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast, get_args
 
@@ -68,7 +69,7 @@ class Settings:
     layers: tuple[Layer, ...] = get_args(Layer)
     """What the SVMs see. ft is after fine-tuning, and bb with box regression."""
     scales: tuple[int, ...] | None = None
-    """Five short sides, whose middle one is the single scale. By default, around the preset's."""
+    """Short sides, whose middle one is the single scale. By default, five around the preset's."""
     fine_tune_steps: int | None = None
     """By default 300000 in the paper's preset, and 1000 in small-data."""
     max_windows: int | None = None
@@ -137,8 +138,10 @@ def variant(
 
 
 def open_study(settings: Settings) -> Study:
-    flags = ("max_images", "max_test_images", "fc_width")
+    flags = ("max_images", "max_test_images", "fc_width", "max_windows", "fine_tune_steps")
     require_positive(**{f"--{name.replace('_', '-')}": getattr(settings, name) for name in flags})
+    if not settings.backbones:
+        raise InputError("--backbones needs at least one name")
     if settings.compress and (len(settings.compress) != 2 or min(settings.compress) < 1):
         raise InputError("--compress takes two positive ranks")
     dataset = open_dataset(
@@ -239,18 +242,31 @@ class _Run:
             self.score("model 2", second)
             self.score("combination", first, second)
 
+    def _planned(self) -> tuple[list[Model], Model | None]:
+        """The rows to fit, and the one to compress and combine. It refuses before long work."""
+        first, *others = self.settings.backbones
+        asked = product([first], self.settings.methods, self.settings.layers)
+        models = list(filter(self.can_fit, starmap(Model, asked)))
+        if not models:
+            raise InputError(
+                "--methods and --layers leave no row of the paper's: fc6 needs a backbone with fc "
+                "layers, and R-CNN has only ftfc7 and ftfc7 bb"
+            )
+        best = [model for model in models if model.layer == BEST and model.method in _SPP]
+        if not best and (others or self.settings.compress):
+            log.warning("--compress and a second backbone are left out: they need SPP's %s", BEST)
+        for name in others[:1] if best else ():
+            self.base(name)
+        return models, best[-1] if best else None
+
     def run(self) -> dict[str, Model]:
         """Measure everything, and give each method's last model."""
-        last, best = {}, None
-        for method in self.settings.methods:
-            layers = self.settings.layers
-            models = (Model(self.settings.backbones[0], method, layer) for layer in layers)
-            for model in filter(self.can_fit, models):
-                self.score(f"{method}, {model.layer}", model)
-                last[str(method)] = model
-                best = model if model.layer == BEST and method in _SPP else best
-            if method in last:
-                self.time(method, last[method])
+        models, best = self._planned()
+        last = {str(model.method): model for model in models}
+        for model in models:
+            self.score(f"{model.method}, {model.layer}", model)
+            if model == last[model.method]:
+                self.time(model.method, model)
         if best:
             self._vary(best)
         for claim in _claims(self.rows):

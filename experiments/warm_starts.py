@@ -19,7 +19,7 @@ import tyro
 from experiments.report import Table, print_tables, short_name, write_result
 from spp_jax import detect
 from spp_jax.cli.runner import run
-from spp_jax.data import open_dataset
+from spp_jax.data import Dataset, open_dataset
 from spp_jax.detect.fitting import require_start
 from spp_jax.detect.learned.preset import learned_config
 from spp_jax.detect.learned.start import shaped_like
@@ -47,12 +47,16 @@ class Settings:
     """The result file."""
 
 
-def _compare(settings: Settings, data: str) -> Row:
-    start = require_start(load_model(settings.start_from), "--start-from")
+def _open(data: str, images: int) -> Dataset:
     dataset = open_dataset(data, "detection")
+    if len(dataset.for_fitting()) <= images:
+        raise InputError(f"--images {images} leaves no training image of {data} to score")
+    return dataset
+
+
+def _compare(settings: Settings, dataset: Dataset) -> Row:
+    start = require_start(load_model(settings.start_from), "--start-from")
     every = dataset.for_fitting()
-    if len(every) <= settings.images:
-        raise InputError(f"--images {settings.images} leaves no training image of {data} to score")
     shuffled = [every[int(index)] for index in np.random.default_rng(0).permutation(len(every))]
     fitted, scored = shuffled[: settings.images], shuffled[settings.images :][: settings.scored]
 
@@ -68,16 +72,18 @@ def _compare(settings: Settings, data: str) -> Row:
             for name, metric in metrics.items()
         }
 
-    counts = {"dataset": short_name(data), "fitted": len(fitted), "scored": len(scored)}
+    counts = {"dataset": short_name(dataset.name), "fitted": len(fitted), "scored": len(scored)}
     return counts | {"cold": score(None), "warm": score(start)}
 
 
 def main(settings: Settings) -> None:
     """Fit each dataset from the ImageNet backbone, then from the detector, and score both."""
-    require_positive(**{"--images": settings.images, "--scored": settings.scored})
+    require_positive(**{f"--{n}": getattr(settings, n) for n in ("images", "scored", "epochs")})
+    if not settings.datasets:
+        raise InputError("name at least one dataset")
     results: list[Row] = []
-    for data in settings.datasets:
-        results.append(_compare(settings, data))
+    for dataset in [_open(data, settings.images) for data in settings.datasets]:
+        results.append(_compare(settings, dataset))
         write_result(settings.out, settings, results)
     rows = [
         [row["dataset"], f"{row['fitted']} / {row['scored']}"]

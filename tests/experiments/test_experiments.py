@@ -190,8 +190,18 @@ def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypa
     assert claim["change"] == pytest.approx(scores["combination"]["mAP"] - scores["model 2"]["mAP"])
     bars = plots.detection_figure(settings, results).axes[0].patches
     assert [bar.get_width() for bar in bars[:2]] == [100 * scores["1 scale, pool5"]["mAP"], 43.0]
+    marks = plots.detection_claims(results).axes[0].lines[1]
+    assert marks.get_xdata() == pytest.approx([60.9 - 59.2, 60.9 - 59.1])
     monkeypatch.setattr(detect, "fit_detector", None)
     voc_detection.main(settings)
+    for flags, message in [
+        ({"backbones": (settings.backbones[0], "absent"), "seed": 5}, "absent"),
+        ({"methods": ("R-CNN",), "layers": ("pool5",)}, "leave no row"),
+        ({"max_windows": 0}, "--max-windows must be positive"),
+        ({"backbones": ()}, "--backbones needs"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            voc_detection.main(replace(settings, **flags))
     with pytest.raises(TypeError, match="not callable"):  # Only the second row has changed.
         voc_detection.main(replace(settings, fine_tune_steps=3))
     assert list(json.loads(settings.out.read_text())["results"]["scores"]) == ["1 scale, pool5"]
