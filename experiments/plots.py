@@ -159,7 +159,7 @@ def detection_figure(settings: voc_detection.Settings, results: voc_detection.Re
     ours = {name: 100 * scores["mAP"] for name, scores in results["scores"].items()}
     name = _ours(settings.data, settings.backbones[0], results["images"])
     if "model 2" in ours:
-        name += f"\nmodel 2 is on {short_name(settings.backbones[1])}"
+        name += f"; model 2: {short_name(settings.backbones[1])}"
     return bars(
         "Tables 9 to 12: 11-point mAP (%)",
         {name: ours},
