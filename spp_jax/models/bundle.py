@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import errno
 import json
 import os
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from spp_jax.atomic import atomic_folder, surviving_folder
 from spp_jax.errors import InputError
+from spp_jax.models.array_folder import read_arrays, write_arrays
 
 FORMAT_VERSION = 2
 DESCRIPTION, TRAINING_CURVE = "model.json", "training-curve.png"
 # Ours, and what file browsers leave in any folder that they show.
 _REPLACEABLE = {DESCRIPTION, "arrays", TRAINING_CURVE, ".DS_Store", "Thumbs.db", "desktop.ini"}
-# Without it, TensorStore decodes a checkpoint's index again for each array.
-_INDEX_CACHE = {"cache_pool": {"total_bytes_limit": 2**24}}
 
 
 class Bundle(NamedTuple):
@@ -32,20 +29,6 @@ def saved_parts(bundle: Bundle) -> dict[str, Any]:
     """The arrays that `save_model` was given as `parts`, by name."""
     prefix = f"{bundle.description['kind']}_parts."
     return {k.removeprefix(prefix): v for k, v in bundle.arrays.items() if k.startswith(prefix)}
-
-
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # Slow to import, and only writing needs it.
-
-    # The arrays are whole on every host, so one process reads or writes without the others.
-    index = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=index,
-        active_processes={index} if jax.process_count() > 1 else None,
-        barrier_sync_key_prefix=f"process{index}",
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def _checksums(folder: Path) -> dict[str, int]:
@@ -75,31 +58,12 @@ def require_free(path: Path, overwrite: bool) -> None:
 def write_bundle(path: Path, bundle: Bundle) -> None:
     with atomic_folder(path.resolve()) as folder:
         try:
-            with _checkpointer() as checkpointer:
-                checkpointer.save(folder / "arrays", dict(bundle.arrays))
-            for marker in folder.glob("arrays/commit_success.txt"):
-                marker.write_text("")  # Orbax puts a local path in it, and models get shared.
+            write_arrays(folder / "arrays", bundle.arrays)
             stamps = {"format_version": FORMAT_VERSION, "checksums": _checksums(folder / "arrays")}
             (folder / DESCRIPTION).write_text(json.dumps(bundle.description | stamps, indent=1))
-        except (ValueError, OSError) as error:  # TensorStore reports failed writes as ValueError.
-            cause = str(error).split(" [source locations")[0]
-            raise OSError(errno.EIO, f"could not be saved ({cause})", str(path)) from error
-
-
-def _read_arrays(folder: Path) -> dict[str, np.ndarray]:
-    """Straight from TensorStore, which spares importing Orbax, if laid out as ours have been."""
-    layout = json.loads((folder / "_METADATA").read_bytes())
-    if not layout.get("use_ocdbt") or layout.get("use_zarr3"):
-        with _checkpointer() as checkpointer:
-            return {name: np.asarray(each) for name, each in checkpointer.restore(folder).items()}
-    import tensorstore
-
-    files = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}{os.sep}"}}
-    store = tensorstore.KvStore.open(files, context=tensorstore.Context(_INDEX_CACHE)).result()
-    names = [entry["key_metadata"][0]["key"] for entry in layout["tree_metadata"].values()]
-    opening = [tensorstore.open({"driver": "zarr"}, kvstore=store / f"{name}/") for name in names]
-    reading = [each.result().read() for each in opening]
-    return {name: each.result() for name, each in zip(names, reading, strict=True)}
+        except OSError as error:
+            cause = error.strerror or error
+            raise OSError(error.errno, f"could not be saved ({cause})", str(path)) from error
 
 
 def read_bundle(path: Path) -> Bundle:
@@ -121,7 +85,7 @@ def read_bundle(path: Path) -> Bundle:
         if found.get(name) != checksum:
             raise InputError(f"{path / 'arrays' / name} is missing or damaged")
     try:
-        arrays = _read_arrays(folder / "arrays")
+        arrays = read_arrays(folder / "arrays")
     except Exception as error:  # Orbax and TensorStore have no common type for damaged files.
         raise InputError(f"{path / 'arrays'} is damaged or incomplete") from error
     return Bundle(description, arrays)

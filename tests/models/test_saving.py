@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -38,7 +39,7 @@ def test_arrays_are_read_as_orbax_reads_them(tmp_path):
     path = tmp_path / "50% #1?"
     arrays = {"a.0": np.float32(2.5)[...], "a.b": np.zeros((2, 3), np.int32), "a": noise(70, 9)}
     bundle.write_bundle(path, bundle.Bundle({}, arrays))
-    with bundle._checkpointer() as checkpointer:
+    with ocp.PyTreeCheckpointer() as checkpointer:
         expected = checkpointer.restore(path / "arrays")
     np.testing.assert_equal(found := bundle.read_bundle(path).arrays, expected)
     assert {k: v.dtype for k, v in found.items()} == {k: v.dtype for k, v in arrays.items()}
@@ -65,16 +66,25 @@ def test_a_crash_between_the_two_renames_leaves_the_old_model(saved):
     assert spp_jax.load(saved).classes == tiny_network().classes
 
 
-def test_a_full_disk_loses_nothing(saved):
-    code = "from tests.samples import *; tiny_network(seed=1).save(sys.argv[1], overwrite=True)"
-    code = (
-        f"import resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000)); {code}"
-    )
-    root = Path(__file__).parents[2]
-    child = subprocess.run(
-        [sys.executable, "-Bc", code, saved], cwd=root, capture_output=True, text=True
-    )
-    assert "could not be saved" in child.stderr
+# Many times, because writes that outlive a failed save only sometimes bring its folder back.
+SAVING_ON_A_FULL_DISK = """
+import resource, sys
+from tests.samples import tiny_network
+network = tiny_network(seed=1)
+resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))
+for _ in range(20):
+    try:
+        network.save(sys.argv[1], overwrite=True)
+    except OSError as error:
+        print(error.strerror, error.filename)
+"""
+
+
+def test_a_full_disk_loses_nothing_and_is_reported_once(saved):
+    command = [sys.executable, "-Bc", SAVING_ON_A_FULL_DISK, saved]
+    child = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert child.stdout.splitlines() == [f"could not be saved (File too large) {saved}"] * 20
+    assert "Traceback" not in child.stderr
     assert network_digest(spp_jax.load(saved)) == network_digest(tiny_network())
     assert list(saved.parent.iterdir()) == [saved]
 
