@@ -107,7 +107,7 @@ def _logits(network: Network, images: jax.Array) -> jax.Array:
 def lite0(inputs: Inputs) -> Side:
     """In the batches and the threads that `run_in_buckets` would use."""
     run, images = compiled(_logits, spp_jax.load(LITE0)), inputs["images"]
-    size = batch_size_for((images.shape[1], images.shape[2]))
+    size = batch_size_for((images.shape[1], images.shape[2]), has_fc=False)
     batches = [images[start : start + size] for start in range(0, len(images), size)]
 
     def work() -> list[np.ndarray]:

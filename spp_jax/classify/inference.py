@@ -14,7 +14,7 @@ from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, imag
 from spp_jax.data.streaming.buckets import pad_to, run_per_image
 from spp_jax.data.streaming.shared_shapes import shared_shapes
 from spp_jax.errors import InputError, require_choice
-from spp_jax.models.compiled import compiled
+from spp_jax.models.compiled import compiled, has_fc_layers
 from spp_jax.ops.boxes import box_area
 from spp_jax.ops.geometry import project_boxes
 from spp_jax.ops.regions import pool_regions
@@ -75,13 +75,15 @@ def _each_view(
         found = passes(image_name(source), open_image(source), views, network.preprocessing)
         return list(map(_with_all_boxes, found)) if views == "multi-scale" else found
 
+    has_fc = has_fc_layers(network)
     if views != "multi-scale":
-        yield from run_per_image(compiled(_view_probabilities, network), inputs, images)
+        run = compiled(_view_probabilities, network)
+        yield from run_per_image(run, inputs, images, has_fc=has_fc)
         return
     # Seven scales of every aspect ratio would otherwise each have a program.
     shape_for = shared_shapes(images, multi_scale_sides(network.preprocessing))
     run = compiled(_any_view_probabilities, network)
-    for result in run_per_image(run, inputs, images, shape_for):
+    for result in run_per_image(run, inputs, images, shape_for, has_fc=has_fc):
         if isinstance(result, UnreadableImageError):
             yield result
         else:

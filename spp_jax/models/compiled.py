@@ -27,6 +27,11 @@ def compiled(function: Callable[..., Any], network: Network, *settings: Any) -> 
     return partial(_run_network, function, tree, settings, leaves)
 
 
+def has_fc_layers(network: Network) -> bool:
+    """Hidden ones. A deferred network can answer this without being built."""
+    return bool(network.classes and network.head_config.hidden)
+
+
 @inference_jit(0, 1, 2)
 def _run_network(
     function: Callable[..., Any], tree: Any, settings: Any, leaves: Any, *arrays: Any

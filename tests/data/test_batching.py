@@ -121,6 +121,19 @@ def test_results_come_in_order_across_buckets_and_failures():
         )
 
 
+def test_without_fc_layers_one_image_and_many_share_a_program():
+    def batch_sizes(count, has_fc):
+        def run(images, *_):
+            return np.full(len(images), len(images))
+
+        images = [np.zeros((224, 224, 3), np.uint8)] * count
+        results = run_per_image(run, lambda image: [(image, None)], images, has_fc=has_fc)
+        return {size for (size,) in results}
+
+    assert batch_sizes(1, has_fc=False) == batch_sizes(7, has_fc=False) == {1}
+    assert batch_sizes(7, has_fc=True) == {3}
+
+
 def test_shapes_are_shared_until_padding_costs_more_than_compiling(tmp_path):
     exif = Image.Exif()
     exif[0x0112] = 6
@@ -131,7 +144,10 @@ def test_shapes_are_shared_until_padding_costs_more_than_compiling(tmp_path):
     assert few((224, 900)) == bucket_shape((224, 900))
     many = shared_shapes([wide, square] * 800, [224])
     assert [many((224, 336)), many((224, 224))] == [(224, 352), (224, 224)]
-    assert of_commonest_shape([square, wide, tmp_path, turned, wide], 224) == [1, 4]
+    assert of_commonest_shape([square, wide, tmp_path, turned, wide], [224]) == [1, 4]
+    wider = np.zeros((100, 156, 3), np.uint8)  # In the same bucket at 224, and not at 320.
+    assert of_commonest_shape([wider, wide, wide], [224]) == [0, 1, 2]
+    assert of_commonest_shape([wider, wide, wide], [224, 320]) == [1, 2]
     assert len(merged_shapes({(224, 4000): 1, (4000, 224): 1}, 1e9)) == 2
 
 

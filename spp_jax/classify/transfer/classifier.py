@@ -137,11 +137,11 @@ def balanced_sample(labels: Int[Host, "N"], most: int) -> Int[Host, "M"]:
     return np.sort(np.concatenate(taken)[np.argsort(turns, kind="stable")[:most]])
 
 
-def _sample_for_scale(examples: Sequence[Example], scale: int) -> list[Example]:
+def _sample_for_scale(examples: Sequence[Example], scales: Sequence[int]) -> list[Example]:
     """Of the commonest shape if that leaves enough to tell apart: each scale compiles only once."""
     labels = np.array([example.label for example in examples])
     surveyed = balanced_sample(labels, 10 * _MOST_FOR_SCALE)
-    alike = surveyed[of_commonest_shape([examples[int(i)].image for i in surveyed], scale)]
+    alike = surveyed[of_commonest_shape([examples[int(i)].image for i in surveyed], scales)]
     has_classes = len(set(labels[alike])) > max(1, len(set(labels[surveyed])) / 2)
     among = alike if has_classes and len(alike) >= _MOST_FOR_SCALE else surveyed
     return [examples[int(i)] for i in among[balanced_sample(labels[among], _MOST_FOR_SCALE)]]
@@ -157,7 +157,8 @@ def _best_scale(
     for spec in specs:
         require_usable(network, spec)
     is_sampled = len(examples) > _MOST_FOR_SCALE
-    sample = _sample_for_scale(examples, specs[0].scale) if is_sampled else examples
+    scales = [spec.scale for spec in specs]
+    sample = _sample_for_scale(examples, scales) if is_sampled else examples
     stores, labels, _ = _readable(network, sample, specs)
     choices = []
     for store in stores:

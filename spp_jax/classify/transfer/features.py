@@ -28,7 +28,7 @@ from spp_jax.data.streaming.buckets import bucket_shape, run_per_image
 from spp_jax.data.streaming.cache import ArrayCache, require_room
 from spp_jax.data.streaming.shared_shapes import shared_shapes
 from spp_jax.errors import InputError, require_choice
-from spp_jax.models.compiled import compiled
+from spp_jax.models.compiled import compiled, has_fc_layers
 from spp_jax.models.saving import network_digest
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
@@ -149,7 +149,7 @@ def features_of_usable(
         return [(_pixels(source, specs[0], network.preprocessing.resample), None)]
 
     run = compiled(_describe, network, tuple(specs))
-    for result in run_per_image(run, inputs, images, shape_for):
+    for result in run_per_image(run, inputs, images, shape_for, has_fc=has_fc_layers(network)):
         yield result if isinstance(result, UnreadableImageError) else result[0]
 
 
@@ -213,7 +213,9 @@ def store_features(
             if index not in failures and any(key in absent[spec] for spec in group)
         ]
         wanted = [images[index] for index in missing]
-        shape_for = shared_shapes(wanted, [scale]) if view == "full" else bucket_shape
+        # If most are wanted, the others count too: their shapes were probably just compiled.
+        surveyed = images if 2 * len(wanted) > len(images) else wanted
+        shape_for = shared_shapes(surveyed, [scale]) if view == "full" else bucket_shape
         results = compute_features(network, wanted, group, shape_for)
         tracked = track(results, f"features, {view} at {scale}", len(missing))
         for index, result in zip(missing, tracked, strict=True):

@@ -25,8 +25,9 @@ def signs_of(labels: Int[Host, "N"], classes: int) -> Int[Host, "N K"]:
 
 
 def _blocks(features: Any) -> list[slice]:
+    """The short one comes first, since a Gram matrix reads the first most often."""
     size = max(1, _BLOCK_VALUES // features[:1].shape[1])
-    return [slice(start, start + size) for start in range(0, len(features), size)]
+    return [slice(max(0, end - size), end) for end in range(len(features), 0, -size)][::-1]
 
 
 def gram_matrix(features: Any) -> Float[Host, "N N"]:
@@ -39,13 +40,21 @@ def gram_matrices(features: Any, shares: Sequence[int]) -> list[Float[Host, "N N
     cuts = np.cumsum(shares)[:-1] * (features[:1].shape[1] // sum(shares))
     grams = [np.empty((len(features), len(features)), np.float32) for _ in shares]
     blocks = _blocks(features)
-    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks"), start=1):
+
+    # Functions, so that each block is freed before the next is read.
+    def fill(rows: slice, mine: list[np.ndarray], others: slice) -> None:
+        theirs = mine if others == rows else np.split(features[others], cuts, axis=1)
+        for gram, left, right in zip(grams, mine, theirs, strict=True):
+            gram[rows, others] = product = left @ right.T
+            gram[others, rows] = product.T
+
+    def fill_rows(rows: slice, columns: Sequence[slice]) -> None:
         mine = np.split(features[rows], cuts, axis=1)
-        for others in blocks[:done]:
-            theirs = mine if others == rows else np.split(features[others], cuts, axis=1)
-            for gram, left, right in zip(grams, mine, theirs, strict=True):
-                gram[rows, others] = product = left @ right.T
-                gram[others, rows] = product.T
+        for others in columns:
+            fill(rows, mine, others)
+
+    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks"), start=1):
+        fill_rows(rows, blocks[:done])
     return grams
 
 

@@ -20,8 +20,10 @@ _STEP = 16
 # Results come in order, so a rare shape holds back at most this many images' results.
 _IMAGES_PER_ROUND = 512
 _GROWTH = 1.22
-# A CPU is fastest when a batch's activations stay in its cache.
-_CPU_BATCH_PIXELS, _ACCELERATOR_BATCH_PIXELS = 180_000, 4_000_000
+# A CPU convolves fastest when a batch's activations stay in its cache. With fc layers, a larger
+# batch pays for that by sharing the reading of their weights.
+_CPU_BATCH_PIXELS, _CPU_BATCH_PIXELS_WITH_FC = 60_000, 180_000
+_ACCELERATOR_BATCH_PIXELS = 4_000_000
 
 
 def bucket_shape(size: Size, growth: float = _GROWTH) -> Size:
@@ -53,8 +55,9 @@ def bucket_count(count: int, smallest: int = 64, steps_per_doubling: int = 1) ->
     return max(1, -(-count // step)) * step
 
 
-def batch_size_for(shape: Size) -> int:
-    pixels = _CPU_BATCH_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PIXELS
+def batch_size_for(shape: Size, has_fc: bool = True) -> int:
+    on_cpu = _CPU_BATCH_PIXELS_WITH_FC if has_fc else _CPU_BATCH_PIXELS
+    pixels = on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PIXELS
     return max(1, pixels // (shape[0] * shape[1]))
 
 
@@ -68,17 +71,17 @@ class Job:
 
 
 def _batches(
-    jobs: Iterable[Job], most: int, shape_for: Callable[[Size], Size]
+    jobs: Iterable[Job], most: int, shape_for: Callable[[Size], Size], has_fc: bool
 ) -> Iterator[tuple[list[Job], Size, int]]:
     waiting: dict[tuple[Size, Any], list[Job]] = {}
     for job in jobs:
         shape = shape_for((job.image.shape[0], job.image.shape[1]))
-        key, size = (shape, np.shape(job.extra)), min(most, batch_size_for(shape))
+        key, size = (shape, np.shape(job.extra)), min(most, batch_size_for(shape, has_fc))
         waiting.setdefault(key, []).append(job)
         if len(waiting[key]) == size:
             yield waiting.pop(key), shape, size
     for (shape, _), batch in waiting.items():
-        yield batch, shape, min(most, batch_size_for(shape))
+        yield batch, shape, min(most, batch_size_for(shape, has_fc))
 
 
 def run_in_buckets(
@@ -86,6 +89,8 @@ def run_in_buckets(
     jobs: Iterable[Job],
     total: int = 2**31,
     shape_for: Callable[[Size], Size] = bucket_shape,
+    *,
+    has_fc: bool = True,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield `(tag, result)`, in any order, from `function(images, sizes, extras)`.
 
@@ -101,8 +106,9 @@ def run_in_buckets(
         outputs = jax.device_get(function(images, sizes, extras))
         return [(job.tag, jax.tree.map(itemgetter(i), outputs)) for i, job in enumerate(batch)]
 
+    batches = _batches(jobs, max(total, 1), shape_for, has_fc)
     # XLA leaves cores idle between small kernels: two batches at a time run twice as fast.
-    for results in parallel_map(run, _batches(jobs, max(total, 1), shape_for), heavy_job_count()):
+    for results in parallel_map(run, batches, heavy_job_count()):
         yield from results
 
 
@@ -111,6 +117,8 @@ def run_per_image(
     inputs: Callable[[Any], Sequence[tuple[np.ndarray, Any]]],
     images: Sequence[Any],
     shape_for: Callable[[Size], Size] = bucket_shape,
+    *,
+    has_fc: bool = True,
 ) -> Iterator[list[Any] | UnreadableImageError]:
     """For each image in order, the results of its `inputs(image)`: pairs of pixels and an extra."""
     for start in range(0, len(images), _IMAGES_PER_ROUND):
@@ -125,7 +133,8 @@ def run_per_image(
                 yield from (Job((slots, i), *pair) for i, pair in enumerate(prepared))
 
         stream, done = jobs(images[start : start + _IMAGES_PER_ROUND], results), 0
-        for (slots, index), result in run_in_buckets(function, stream, len(images), shape_for):
+        finished = run_in_buckets(function, stream, len(images), shape_for, has_fc=has_fc)
+        for (slots, index), result in finished:
             slots[index] = result
             while done < len(results) and _is_finished(results[done]):
                 yield results[done]

@@ -55,11 +55,12 @@ def _readable_sizes(images: Sequence[ImageSource]) -> dict[int, Size]:
     return {index: size for index, size in sizes if not isinstance(size, UnreadableImageError)}
 
 
-def of_commonest_shape(images: Sequence[ImageSource], short_side: int) -> list[int]:
-    """The indices of the images in the fullest bucket."""
-    buckets: dict[Size, list[int]] = {}
+def of_commonest_shape(images: Sequence[ImageSource], short_sides: Sequence[int]) -> list[int]:
+    """The indices of the most images that share a bucket at each of `short_sides`."""
+    buckets: dict[tuple[Size, ...], list[int]] = {}
     for index, size in _readable_sizes(images).items():
-        buckets.setdefault(bucket_shape(with_short_side(size, short_side)), []).append(index)
+        shapes = tuple(bucket_shape(with_short_side(size, side)) for side in short_sides)
+        buckets.setdefault(shapes, []).append(index)
     return max(buckets.values(), key=len, default=[])
 
 
