@@ -74,7 +74,8 @@ class Settings:
     epochs: int | None = None
     """As in spp train."""
     test_sizes: tuple[int, ...] = ()
-    """Also test on the centre crop at each of these sizes, and plot the error against them."""
+    """Also test on the centre crop at each of these sizes, and plot the error against them.
+    no-spp is left out, as it takes only its own size."""
     batch_size: int | None = None
     """As in spp train."""
     microbatch_size: int | None = None
@@ -269,7 +270,9 @@ def multi_view_table(settings: Settings, runs: Sequence[Run]) -> Table:
 # Each is a (variant, views) and what it is compared with.
 _CLAIMS = {
     "SPP against no SPP": (("single-size", "10-crop"), ("no-spp", "10-crop")),
+    "30 bins against 50": (("30-bins", "10-crop"), ("single-size", "10-crop")),
     "multi-size against single-size": (("multi-size", "10-crop"), ("single-size", "10-crop")),
+    "random sizes against two": (("random-size", "10-crop"), ("multi-size", "10-crop")),
     "full image against a crop, single-size": (("single-size", "full"), ("single-size", "crop")),
     "full image against a crop, multi-size": (("multi-size", "full"), ("multi-size", "crop")),
     "10 views on maps against 10 crops": (("multi-size", "10-map"), ("multi-size", "10-crop")),

@@ -21,6 +21,7 @@ from experiments.report import (
     Table,
     percent,
     print_tables,
+    require_result_file,
     short_name,
     write_result,
 )
@@ -85,6 +86,7 @@ def measure(settings: Settings) -> list[Row]:
 
 
 def _measure(settings: Settings) -> list[Row]:
+    require_result_file(settings.out)
     require_positive(splits=settings.splits, training=settings.training, testing=settings.testing)
     dataset = open_dataset(
         settings.data, "classification", format=settings.format, images=settings.images

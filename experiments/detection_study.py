@@ -17,6 +17,7 @@ from spp_jax.detect.evaluation import judged
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.models import Network
 from spp_jax.models.saving import network_digest
+from spp_jax.progress import track
 from spp_jax.settings import digest
 from spp_jax.shapes import Float, Host, Int
 
@@ -38,8 +39,8 @@ def resampled_maps(
     is_hit, counts = map(np.concatenate, zip(*verdicts, strict=True))
     every, owners = Detections.join(found), np.repeat(range(len(found)), list(map(len, found)))
     objects = [each.annotated.labels[~each.annotated.difficult] for each in examples]
-    precisions = []
-    for label in np.unique(np.concatenate(objects)):
+    precisions, present = [], np.unique(np.concatenate(objects))
+    for label in track(present, "bootstrap", len(present), "classes"):
         own = np.flatnonzero(counts & (every.labels == label))
         own = own[np.argsort(-every.scores[own], kind="stable")]
         totals = draws @ [(labels == label).sum() for labels in objects]

@@ -21,6 +21,7 @@ from spp_jax.cli.runner import main_module, say
 from spp_jax.data.files import read_json
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.parallel import core_count
+from spp_jax.errors import InputError
 from spp_jax.progress import one_line
 from spp_jax.settings import from_json, to_json
 
@@ -110,6 +111,12 @@ def provenance(settings: object) -> dict[str, object]:
         | {p: metadata.version(p) for p in packages},
         "hardware": hardware(),
     }
+
+
+def require_result_file(path: str | Path) -> None:
+    """Before long work."""
+    if Path(path).is_dir():
+        raise InputError(f"--out {path} is a folder; name a file, such as {Path(path, 'out.json')}")
 
 
 def write_result(path: Path, settings: object, results: object) -> None:

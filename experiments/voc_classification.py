@@ -25,6 +25,7 @@ from experiments.report import (
     change_cells,
     percent,
     print_tables,
+    require_result_file,
     short_name,
     write_result,
 )
@@ -204,6 +205,7 @@ def claims(
 
 
 def measure(settings: Settings) -> list[Row]:
+    require_result_file(settings.out)
     require_positive(**{"--resamples": settings.resamples})
     if not settings.scales:
         raise InputError("--scales needs at least one short side")

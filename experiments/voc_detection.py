@@ -28,6 +28,7 @@ from experiments.report import (
     paper,
     percent,
     print_tables,
+    require_result_file,
     short_name,
     write_result,
 )
@@ -138,6 +139,7 @@ def variant(
 
 
 def open_study(settings: Settings) -> Study:
+    require_result_file(settings.out)
     flags = ("max_images", "max_test_images", "fc_width", "max_windows", "fine_tune_steps")
     require_positive(**{f"--{name.replace('_', '-')}": getattr(settings, name) for name in flags})
     if not settings.backbones:

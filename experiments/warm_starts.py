@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 import tyro
 
-from experiments.report import Table, print_tables, short_name, write_result
+from experiments.report import Table, print_tables, require_result_file, short_name, write_result
 from spp_jax import detect
 from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, open_dataset
 from spp_jax.detect.fitting import require_start
+from spp_jax.detect.learned.detector import LearnedDetector
 from spp_jax.detect.learned.preset import learned_config
 from spp_jax.detect.learned.start import shaped_like
 from spp_jax.errors import InputError, require_positive
@@ -54,8 +55,7 @@ def _open(data: str, images: int) -> Dataset:
     return dataset
 
 
-def _compare(settings: Settings, dataset: Dataset) -> Row:
-    start = require_start(load_model(settings.start_from), "--start-from")
+def _compare(settings: Settings, dataset: Dataset, start: LearnedDetector) -> Row:
     every = dataset.for_fitting()
     shuffled = [every[int(index)] for index in np.random.default_rng(0).permutation(len(every))]
     fitted, scored = shuffled[: settings.images], shuffled[settings.images :][: settings.scored]
@@ -79,11 +79,13 @@ def _compare(settings: Settings, dataset: Dataset) -> Row:
 def main(settings: Settings) -> None:
     """Fit each dataset from the ImageNet backbone, then from the detector, and score both."""
     require_positive(**{f"--{n}": getattr(settings, n) for n in ("images", "scored", "epochs")})
+    require_result_file(settings.out)
     if not settings.datasets:
         raise InputError("name at least one dataset")
+    start = require_start(load_model(settings.start_from), "--start-from")
     results: list[Row] = []
     for dataset in [_open(data, settings.images) for data in settings.datasets]:
-        results.append(_compare(settings, dataset))
+        results.append(_compare(settings, dataset, start))
         write_result(settings.out, settings, results)
     rows = [
         [row["dataset"], f"{row['fitted']} / {row['scored']}"]

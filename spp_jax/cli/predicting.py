@@ -15,7 +15,7 @@ from spp_jax.classify.views import Views
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
 from spp_jax.cli.runner import say
 from spp_jax.data.detections import Detections
-from spp_jax.data.files import expand_images
+from spp_jax.data.files import IMAGE_SUFFIXES, expand_images, has_suffix
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.detect.config import Method
 from spp_jax.errors import InputError, require_positive
@@ -86,6 +86,8 @@ def classify(
 
 def _drawing_paths(files: Sequence[Path], folder: Path) -> dict[Path, Path]:
     """A picture for each file, which replaces neither another's nor any input."""
+    if has_suffix(folder.name, IMAGE_SUFFIXES) and not folder.exists():
+        log.warning("--draw names a folder, so the drawings go inside %s", one_line(folder))
     paths, taken = {}, {str(file.resolve()).casefold() for file in files}
     for file in files:
         names = (f"{file.stem}{f'-{n}' if n > 1 else ''}.jpg" for n in range(1, 2 * len(files) + 2))

@@ -65,13 +65,15 @@ class Example:
         return self.objects
 
 
+def class_indices(names: Sequence[str], classes: Sequence[str]) -> Int[Host, "K"]:
+    """Where each name is among `classes`, or -1."""
+    return np.array([classes.index(name) if name in classes else -1 for name in names], np.int32)
+
+
 def relabelled(example: Example, own: Sequence[str], classes: Sequence[str]) -> Example:
     """With labels that index `classes` and not `own`. Objects of other classes are dropped."""
     found = example.annotated
-    new_labels = np.array(
-        [classes.index(name) if name in classes else -1 for name in own], np.int32
-    )
-    objects = replace(found, labels=new_labels[found.labels])
+    objects = replace(found, labels=class_indices(own, classes)[found.labels])
     return replace(example, objects=objects.select(np.flatnonzero(objects.labels >= 0).tolist()))
 
 

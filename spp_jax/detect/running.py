@@ -10,7 +10,7 @@ from itertools import chain, islice
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spp_jax.data.dataset import Example
+from spp_jax.data.dataset import Example, class_indices
 from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import (
     Decoded,
@@ -125,7 +125,7 @@ def _labels_among(
             f"The detector has no class named {listed(unknown)}, so those objects count as missed. "
             f"It has {listed(own)}"
         )
-    return np.array([classes.index(name) if name in classes else -1 for name in own])
+    return class_indices(own, classes)
 
 
 def detect_all(

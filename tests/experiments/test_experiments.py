@@ -199,6 +199,7 @@ def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypa
         ({"methods": ("R-CNN",), "layers": ("pool5",)}, "leave no row"),
         ({"max_windows": 0}, "--max-windows must be positive"),
         ({"backbones": ()}, "--backbones needs"),
+        ({"out": tmp_path}, "is a folder; name a file"),
     ]:
         with pytest.raises(InputError, match=message):
             voc_detection.main(replace(settings, **flags))
