@@ -133,11 +133,11 @@ def fit_learned(
                 *(listed(new), listed(start_from.classes)),
             )
     contents = [image.content for image in images]
-    origin = network_digest(network), start_from and weights_digest(start_from.parts)
+    shares = rate_shares(classes, start_from.classes if start_from else None)
+    origin = network_digest(network), start_from and (weights_digest(start_from.parts), shares)
     cache = ArrayCache.of("stages", contents, classes, config, origin)
     steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
     svm_steps = math.ceil(sum(group.count for group in every) / _SVM_BATCH)
-    shares = rate_shares(classes, start_from.classes if start_from else None)
     proposing = Descent(
         "proposer",
         partial(stages.first_stage_loss, network, config),
