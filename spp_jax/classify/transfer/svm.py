@@ -41,20 +41,17 @@ def gram_matrices(features: Any, shares: Sequence[int]) -> list[Float[Host, "N N
     grams = [np.empty((len(features), len(features)), np.float32) for _ in shares]
     blocks = _blocks(features)
 
-    # Functions, so that each block is freed before the next is read.
+    # A function, so that the other block is freed before the next is read.
     def fill(rows: slice, mine: list[np.ndarray], others: slice) -> None:
         theirs = mine if others == rows else np.split(features[others], cuts, axis=1)
         for gram, left, right in zip(grams, mine, theirs, strict=True):
             gram[rows, others] = product = left @ right.T
             gram[others, rows] = product.T
 
-    def fill_rows(rows: slice, columns: Sequence[slice]) -> None:
-        mine = np.split(features[rows], cuts, axis=1)
-        for others in columns:
-            fill(rows, mine, others)
-
     for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks"), start=1):
-        fill_rows(rows, blocks[:done])
+        mine = np.split(features[rows], cuts, axis=1)
+        for others in blocks[:done]:
+            fill(rows, mine, others)
     return grams
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spp_jax.data.dataset import class_indices
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import usual_calibration
 from spp_jax.detect.learned.config import LearnedConfig
@@ -57,10 +58,10 @@ def rate_shares(classes: Sequence[str], old_classes: Sequence[str] | None) -> tu
 
 def warm_parts(new: Parts, classes: Sequence[str], old: Parts, old_classes: Sequence[str]) -> Parts:
     """All of `old`, but for the outputs of the classes that it lacks."""
-    known = [old_classes.index(name) if name in old_classes else -1 for name in classes]
+    known = class_indices(classes, old_classes)
 
     def by_class(fresh: AnyArray, learnt: AnyArray) -> Host:
-        return np.where(np.array(known) >= 0, np.asarray(learnt)[..., known], fresh)
+        return np.where(known >= 0, np.asarray(learnt)[..., known], fresh)
 
     head = {
         name: by_class(fresh, old.head[name]) if ".classes." in name else old.head[name]
