@@ -21,8 +21,8 @@ from flax import nnx
 from matplotlib.figure import Figure
 from scipy.stats import ttest_ind, ttest_rel
 
-from experiments import paper_figures
-from experiments.report import (
+from experiments.support import paper_figures
+from experiments.support.report import (
     NOT_RUN,
     Table,
     paper,
@@ -42,7 +42,7 @@ from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError
 from spp_jax.models import Network, paper_network
-from spp_jax.models.paper_backbones import Architecture
+from spp_jax.models.backbones.paper import Architecture
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import one_line
 from spp_jax.settings import to_json

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from experiments import paper_figures
-from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
-from experiments.report import (
+from experiments.support import paper_figures
+from experiments.support.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
+from experiments.support.report import (
     NOT_RUN,
     Table,
     percent,
@@ -36,7 +36,7 @@ from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.backbones.efficientnet import LITE0
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
 

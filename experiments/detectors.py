@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.benchmarks.commands import time_command
-from experiments.report import Table, hardware, print_tables
+from experiments.support.report import Table, hardware, print_tables
 from spp_jax import detect
 from spp_jax.atomic import write_text
 from spp_jax.cli.models import open_models

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from experiments import voc_detection
-from experiments.detection_study import Recipe, Study
-from experiments.report import (
+from experiments.support.detection_study import Recipe, Study
+from experiments.support.report import (
     CHANGE_COLUMNS,
     Table,
     change_cells,

@@ -1,6 +1,6 @@
 """Pack a learned detector on EfficientNet-Lite into the one file that the package ships.
 
-python -m experiments.pack_detector --model runs/voc --out spp_jax/models/sppnet-voc.npz
+python -m experiments.pack_detector --model runs/voc --out spp_jax/models/pretrained/sppnet-voc.npz
 """
 
 from __future__ import annotations
@@ -8,12 +8,12 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
+from spp_jax.cache.limit import size_text
 from spp_jax.cli.runner import run, say
-from spp_jax.data.streaming.cache_limit import size_text
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import read_bundle
-from spp_jax.models.efficientnet import VARIANTS
-from spp_jax.models.shipped import write_shipped
+from spp_jax.models.backbones.efficientnet import VARIANTS
+from spp_jax.models.pretrained.shipped import write_shipped
+from spp_jax.models.storage.bundle import read_bundle
 
 
 def main(model: Path, out: Path) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments import architectures, caltech101, paper_figures, voc_classification, voc_detection
-from experiments.report import short_name
+from experiments import architectures, caltech101, voc_classification, voc_detection
+from experiments.support import paper_figures
+from experiments.support.report import short_name
 from spp_jax.viz.figures import plain
 
 _OURS, _THEIRS = ("#1f6fb4", "#5fb3e8"), ("#707070", "#b5b5b5")

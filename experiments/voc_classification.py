@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments import paper_figures
-from experiments.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
-from experiments.report import (
+from experiments.support import paper_figures
+from experiments.support.feature_rows import PAPER_NETWORKS, feature_rows, paper_cell
+from experiments.support.report import (
     CHANGE_COLUMNS,
     Table,
     change_cells,
@@ -29,6 +29,7 @@ from experiments.report import (
     short_name,
     write_result,
 )
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer import svm
 from spp_jax.classify.transfer.classifier import default_spec
@@ -45,12 +46,11 @@ from spp_jax.data import Dataset, Example, open_dataset
 from spp_jax.data.dataset import hold_out
 from spp_jax.data.formats.names import Format
 from spp_jax.data.images.decoding import image_digest
-from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.errors import InputError, require_choice, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
-from spp_jax.models.efficientnet import LITE0
-from spp_jax.models.saving import network_digest
+from spp_jax.models.backbones.efficientnet import LITE0
+from spp_jax.models.storage.saving import network_digest
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
 from spp_jax.settings import digest

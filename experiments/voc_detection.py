@@ -17,9 +17,9 @@ from itertools import product, starmap
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast, get_args
 
-from experiments import paper_figures
-from experiments.detection_study import RESAMPLES, Recipe, Study
-from experiments.report import (
+from experiments.support import paper_figures
+from experiments.support.detection_study import RESAMPLES, Recipe, Study
+from experiments.support.report import (
     CHANGE_COLUMNS,
     NOT_RUN,
     Table,
@@ -39,10 +39,10 @@ from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
 from spp_jax.detect.config import SvmLayer
 from spp_jax.detect.fitting import own_layers
-from spp_jax.detect.timing import seconds_per_image
+from spp_jax.detect.paper.timing import seconds_per_image
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.backbones.efficientnet import LITE0
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
 from spp_jax.settings import changed, digest

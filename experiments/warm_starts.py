@@ -16,7 +16,13 @@ from typing import Any
 import numpy as np
 import tyro
 
-from experiments.report import Table, print_tables, require_result_file, short_name, write_result
+from experiments.support.report import (
+    Table,
+    print_tables,
+    require_result_file,
+    short_name,
+    write_result,
+)
 from spp_jax import detect
 from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, open_dataset

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import DESCRIPTION, Bundle, read_bundle
 from spp_jax.models.names import LITE0, LITE2, SPPNET_VOC
-from spp_jax.models.pretrained import read_pretrained
-from spp_jax.models.shipped import read_shipped, shipped_file
+from spp_jax.models.pretrained.lite import read_pretrained
+from spp_jax.models.pretrained.shipped import read_shipped, shipped_file
+from spp_jax.models.storage.bundle import DESCRIPTION, Bundle, read_bundle
 
 if TYPE_CHECKING:
-    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.backbones.base import Backbone
     from spp_jax.models.network import Network
 
 # Each function imports what it needs, so that a kind of model pays only for its own dependencies.
@@ -57,7 +57,7 @@ def _on_network(bundle: Bundle, network: Network) -> Any:
 
         return restore_learned(bundle, network)
     if kind == "detector":
-        from spp_jax.detect.detector import restore_detector
+        from spp_jax.detect.paper.detector import restore_detector
 
         return restore_detector(bundle, network)
     return network
@@ -91,7 +91,7 @@ def load_for_predicting(name_or_path: str | os.PathLike[str]) -> Any:
 
     A detector that is not learned needs its network's geometry, and is opened in full.
     """
-    from spp_jax.data.streaming.programs import kept_program
+    from spp_jax.cache.programs import kept_program
     from spp_jax.models.deferred import DeferredNetwork
 
     path, bundle = _read(name_or_path)

@@ -14,7 +14,7 @@ from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features, feature_length
 from spp_jax.data.images.decoding import ImageSource
 from spp_jax.loading import load_network
-from spp_jax.models.efficientnet import LITE0
+from spp_jax.models.backbones.efficientnet import LITE0
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction

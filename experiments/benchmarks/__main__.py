@@ -10,7 +10,7 @@ from pathlib import Path
 
 from experiments.benchmarks import comparisons, harness, inputs, start_up, transfer
 from experiments.benchmarks.record import open_record
-from experiments.report import print_tables
+from experiments.support.report import print_tables
 from spp_jax.cli.runner import run
 from spp_jax.errors import InputError
 from spp_jax.progress import log

@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import mean
 
 from experiments.benchmarks.commands import FolderArgument, time_command
-from experiments.report import Table, hardware, print_tables
+from experiments.support.report import Table, hardware, print_tables
 from spp_jax.cli.models import ModelArgument, open_models
 from spp_jax.cli.runner import run
 from spp_jax.data.files import expand_images

@@ -18,7 +18,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from experiments.report import Table, hardware
+from experiments.support.report import Table, hardware
 from spp_jax.errors import InputError
 from spp_jax.progress import log
 

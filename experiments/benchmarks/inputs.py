@@ -22,7 +22,7 @@ from spp_jax.detect import ProposalConfig, Proposer
 from spp_jax.detect.learned.tiles import whole_shape
 from spp_jax.errors import InputError
 from spp_jax.models import paper_network
-from spp_jax.models.efficientnet import EfficientNetLite
+from spp_jax.models.backbones.efficientnet import EfficientNetLite
 from spp_jax.models.names import LITE0, SPPNET_VOC
 from spp_jax.models.network import Network
 from spp_jax.models.weights import weights_of

@@ -16,17 +16,17 @@ from experiments.benchmarks.worker import Side, Work, best_detections
 from spp_jax.classify.training.steps import summed_in_microbatches
 from spp_jax.data.detections import Detections
 from spp_jax.data.images.resizing import resize
-from spp_jax.data.parallel import heavy_job_count, parallel_map
 from spp_jax.data.streaming.buckets import Job, batch_size_for, run_in_buckets
 from spp_jax.detect import Detector, DetectorConfig
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.running import detect_each
 from spp_jax.models import paper_network
-from spp_jax.models.backbone import Backbone
+from spp_jax.models.backbones.base import Backbone
 from spp_jax.models.compiled import compiled
 from spp_jax.models.names import LITE0, SPPNET_VOC
 from spp_jax.models.network import Network
 from spp_jax.models.weights import with_weights
+from spp_jax.parallel import heavy_job_count, parallel_map
 
 Inputs = dict[str, np.ndarray]
 

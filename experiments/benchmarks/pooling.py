@@ -13,7 +13,7 @@ import numpy as np
 
 from experiments.benchmarks.harness import PEER_PYTHON, Row, measure, table
 from experiments.benchmarks.inputs import map_and_windows, noise
-from experiments.report import print_tables
+from experiments.support.report import print_tables
 from spp_jax.cli.runner import run
 
 

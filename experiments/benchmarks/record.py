@@ -11,7 +11,7 @@ from pathlib import Path
 import spp_jax
 from experiments.benchmarks.harness import HERE, Comparison
 from experiments.benchmarks.start_up import Timing
-from experiments.report import provenance
+from experiments.support.report import provenance
 from spp_jax.atomic import write_text
 from spp_jax.data.files import read_json
 from spp_jax.errors import InputError

@@ -21,7 +21,7 @@ import numpy as np
 from PIL import Image
 from sklearn.datasets import load_sample_images
 
-from experiments.report import Table, hardware, print_tables, write_result
+from experiments.support.report import Table, hardware, print_tables, write_result
 from spp_jax.classify.training.loop import FIRST_STEP_MESSAGE
 from spp_jax.cli.runner import run
 from spp_jax.data import Example
@@ -29,8 +29,8 @@ from spp_jax.data.images.augmentation import Cropping
 from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models import paper_network
-from spp_jax.models.paper_backbones import Architecture
-from spp_jax.models.pretrained import imagenet_classes
+from spp_jax.models.backbones.paper import Architecture
+from spp_jax.models.pretrained.lite import imagenet_classes
 from spp_jax.progress import track
 
 TRAINING_IMAGES, VALIDATION_IMAGES = 1_281_167, 50_000

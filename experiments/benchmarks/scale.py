@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from experiments.benchmarks.commands import FolderArgument, time_command
-from experiments.report import Table, hardware, print_tables
+from experiments.support.report import Table, hardware, print_tables
+from spp_jax.cache.arrays import cache_root
 from spp_jax.cli.runner import run
 from spp_jax.data.files import expand_images
-from spp_jax.data.streaming.cache import cache_root
 from spp_jax.errors import InputError
 
 _CLASSES = 10

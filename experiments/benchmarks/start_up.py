@@ -14,7 +14,7 @@ import numpy as np
 
 from experiments.benchmarks.commands import cache_in, time_command, time_python
 from experiments.benchmarks.harness import duration
-from experiments.report import Table, hardware
+from experiments.support.report import Table, hardware
 from spp_jax.cli.main import COMMANDS
 from spp_jax.data.detections import Detections
 from spp_jax.data.results import write_results

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from json import dumps
 
+from spp_jax.cache import limit as cache_limit
+from spp_jax.cache.files import scan
+from spp_jax.cache.limit import LIMIT_VARIABLE, size_text
 from spp_jax.cli.runner import say
-from spp_jax.data.streaming import cache_limit
-from spp_jax.data.streaming.cache_files import scan
-from spp_jax.data.streaming.cache_limit import LIMIT_VARIABLE, size_text
 from spp_jax.progress import one_line
 
 

@@ -9,8 +9,8 @@ from spp_jax import classify
 from spp_jax.classify.transfer.choices import DEFAULT_SCALES, View
 from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.formats.names import Format
-from spp_jax.data.parallel import shard_of
 from spp_jax.models.names import LITE0
+from spp_jax.parallel import shard_of
 from spp_jax.progress import one_line
 from spp_jax.settings import changed
 
@@ -52,7 +52,7 @@ def fit_classifier(
     from spp_jax.data.fitness import require_classes_to_learn
     from spp_jax.data.sources import open_dataset
     from spp_jax.loading import load_network
-    from spp_jax.models.bundle import require_free
+    from spp_jax.models.storage.bundle import require_free
 
     require_free(out, overwrite)
     dataset = open_dataset(data, "classification", format=format, images=images)

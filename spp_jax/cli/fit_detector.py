@@ -11,11 +11,11 @@ from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.dataset import Dataset, Example, relabelled
 from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.formats.names import Format
-from spp_jax.data.parallel import shard_of
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method, Preset, SvmLayer
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.names import LITE0
+from spp_jax.parallel import shard_of
 from spp_jax.progress import log, one_line
 from spp_jax.settings import changed
 
@@ -51,7 +51,7 @@ def _chosen_preset(preset: Preset | None, flags: Mapping[Preset, Sequence[str]])
 
 def _save(model: detect.Detector, out: Path, overwrite: bool) -> None:
     from spp_jax.detect.learned.detector import LearnedDetector
-    from spp_jax.models.bundle import TRAINING_CURVE
+    from spp_jax.models.storage.bundle import TRAINING_CURVE
 
     model.save(out, overwrite=overwrite)
     say(one_line(f"Saved a detector of {', '.join(model.classes)} in {out}"))
@@ -129,7 +129,7 @@ def fit_detector(
     from spp_jax.detect.learned.preset import learned_config
     from spp_jax.detect.learned.start import shaped_like
     from spp_jax.loading import load_model, load_network
-    from spp_jax.models.bundle import require_free
+    from spp_jax.models.storage.bundle import require_free
 
     learned_flags = _given(
         epochs=epochs,

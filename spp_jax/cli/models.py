@@ -13,8 +13,8 @@ from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from spp_jax.detect.detector import Detector
-    from spp_jax.detect.proposals.proposer import Proposer
+    from spp_jax.detect.paper.detector import Detector
+    from spp_jax.detect.paper.proposer import Proposer
 
 ModelArgument = Annotated[str, tyro.conf.arg(metavar="MODEL")]
 ImageArguments = Annotated[tuple[Path, ...], tyro.conf.arg(metavar="IMAGE...")]
@@ -48,7 +48,7 @@ def proposer_for(
     detector: Detector, method: Method | None, files: Sequence[Path]
 ) -> Proposer | None:
     """None leaves the detector to its own."""
-    from spp_jax.detect.proposals.proposer import Proposer
+    from spp_jax.detect.paper.proposer import Proposer
 
     if not (method or files):
         return None

@@ -12,10 +12,10 @@ from typing import Any
 
 import tyro
 
+from spp_jax.cache.files import PROGRAMS
+from spp_jax.cache.limit import cache_root, one_command
 from spp_jax.cli.help_text import asks_for_help, for_help
 from spp_jax.cli.hosts import tell_waiting_hosts
-from spp_jax.data.streaming.cache_files import PROGRAMS
-from spp_jax.data.streaming.cache_limit import cache_root, one_command
 from spp_jax.errors import InputError
 from spp_jax.progress import log, printable, system_failure
 from spp_jax.signals import handling, interrupt

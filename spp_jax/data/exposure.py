@@ -17,8 +17,8 @@ from spp_jax.data.images.decoding import (
     is_deep,
 )
 from spp_jax.data.images.depth import FULL_RANGE, white_for
-from spp_jax.data.parallel import parallel_map
 from spp_jax.data.problems import Problems
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 
 _DEEP_SUFFIXES = {".png", ".tif", ".tiff", ".pgm", ".ppm", ".pnm"}

@@ -11,8 +11,8 @@ from spp_jax.data.assembly.splits import KEPT_APART
 from spp_jax.data.dataset import Dataset, Example, Task
 from spp_jax.data.images.decoding import UNREADABLE, UnreadableImageError, image_name, open_image
 from spp_jax.data.images.likeness import alike, thumbnail
-from spp_jax.data.parallel import parallel_map
 from spp_jax.data.problems import Problems, reason
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 
 

@@ -16,18 +16,18 @@ if TYPE_CHECKING:
         SvmConfig,
         WindowConfig,
     )
-    from spp_jax.detect.detector import Detector, combine
     from spp_jax.detect.evaluation import DetectionScores, score_detections
-    from spp_jax.detect.finetune import fine_tune
     from spp_jax.detect.fitting import fit_detector
     from spp_jax.detect.learned.config import Framing, LearnedConfig
     from spp_jax.detect.learned.detector import LearnedDetector
+    from spp_jax.detect.paper.detector import Detector, combine
+    from spp_jax.detect.paper.finetune import fine_tune
+    from spp_jax.detect.paper.proposer import Proposer
+    from spp_jax.detect.paper.regression import fit_regressors
+    from spp_jax.detect.paper.svm import fit_svms
+    from spp_jax.detect.paper.training_set import TrainingSet, prepare_training_set
     from spp_jax.detect.presets import preset_config
-    from spp_jax.detect.proposals.proposer import Proposer
-    from spp_jax.detect.regression import fit_regressors
     from spp_jax.detect.running import detect_all
-    from spp_jax.detect.svm import fit_svms
-    from spp_jax.detect.training_set import TrainingSet, prepare_training_set
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
@@ -43,18 +43,18 @@ else:
                 "SvmConfig",
                 "WindowConfig",
             ],
-            "detect.detector": ["Detector", "combine"],
+            "detect.paper.detector": ["Detector", "combine"],
             "detect.evaluation": ["DetectionScores", "score_detections"],
-            "detect.finetune": ["fine_tune"],
+            "detect.paper.finetune": ["fine_tune"],
             "detect.fitting": ["fit_detector"],
             "detect.learned.config": ["Framing", "LearnedConfig"],
             "detect.learned.detector": ["LearnedDetector"],
             "detect.presets": ["preset_config"],
-            "detect.proposals.proposer": ["Proposer"],
-            "detect.regression": ["fit_regressors"],
+            "detect.paper.proposer": ["Proposer"],
+            "detect.paper.regression": ["fit_regressors"],
             "detect.running": ["detect_all"],
-            "detect.svm": ["fit_svms"],
-            "detect.training_set": ["TrainingSet", "prepare_training_set"],
+            "detect.paper.svm": ["fit_svms"],
+            "detect.paper.training_set": ["TrainingSet", "prepare_training_set"],
         },
     )
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import UnreadableImageError, attempt, open_image
-from spp_jax.data.parallel import parallel_map
 from spp_jax.errors import InputError
+from spp_jax.parallel import parallel_map
 from spp_jax.shapes import Float, Host, Int
 
 _MEASURED_IMAGES = 300

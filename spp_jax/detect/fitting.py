@@ -6,21 +6,21 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_boxes_to_learn
-from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import SVM_LAYERS, DetectorConfig, WindowConfig
-from spp_jax.detect.detector import Detector
-from spp_jax.detect.finetune import fine_tune
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, hidden_layers
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.detector import LearnedDetector
 from spp_jax.detect.learned.fitting import fit_learned
+from spp_jax.detect.paper.detector import Detector
+from spp_jax.detect.paper.finetune import fine_tune
+from spp_jax.detect.paper.proposer import Proposer
+from spp_jax.detect.paper.regression import fit_regressors
+from spp_jax.detect.paper.svm import fit_svms
+from spp_jax.detect.paper.training_set import prepare_training_set, report_recall
 from spp_jax.detect.presets import preset_config
-from spp_jax.detect.proposals.proposer import Proposer
-from spp_jax.detect.regression import fit_regressors
-from spp_jax.detect.svm import fit_svms
-from spp_jax.detect.training_set import prepare_training_set, report_recall
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.weights import weights_digest

@@ -19,12 +19,12 @@ from spp_jax.data.images.decoding import (
     attempt,
     decode_once,
 )
-from spp_jax.data.parallel import core_count, heavy_job_count, parallel_map
-from spp_jax.detect.detector import MOST_PER_CLASS, Detector, above, detect_together
 from spp_jax.detect.learned.detector import MOST_DETECTIONS, LearnedDetector, inputs_per_batch
-from spp_jax.detect.proposals.proposer import Proposer
+from spp_jax.detect.paper.detector import MOST_PER_CLASS, Detector, above, detect_together
+from spp_jax.detect.paper.proposer import Proposer
 from spp_jax.detect.suppression import suppress
 from spp_jax.errors import InputError
+from spp_jax.parallel import core_count, heavy_job_count, parallel_map
 from spp_jax.progress import listed, log, track, warn_once
 from spp_jax.shapes import Host, Int
 
@@ -138,7 +138,7 @@ def detect_all(
 
     An unreadable image has no detections, so its objects count as missed.
     """
-    from spp_jax.detect.svm import NEVER  # It imports Flax, which `spp detect` does without.
+    from spp_jax.detect.paper.svm import NEVER  # It imports Flax, which `spp detect` does without.
 
     labels = _labels_among(classes, detectors[0].classes, examples)
     images = (example.image for example in examples)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from spp_jax.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.backbones.base import Backbone
     from spp_jax.models.head import SpatialPyramidPool
     from spp_jax.models.network import Network, paper_network
     from spp_jax.models.specs import HeadConfig, MapSpec, Preprocessing
@@ -14,7 +14,7 @@ else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
-            "models.backbone": ["Backbone"],
+            "models.backbones.base": ["Backbone"],
             "models.head": ["SpatialPyramidPool"],
             "models.network": ["Network", "paper_network"],
             "models.specs": ["HeadConfig", "MapSpec", "Preprocessing"],

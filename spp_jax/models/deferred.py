@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 
-from spp_jax.models.bundle import Bundle
 from spp_jax.models.specs import HeadConfig, Preprocessing
+from spp_jax.models.storage.bundle import Bundle
 from spp_jax.models.weights import with_traced_weights
 from spp_jax.settings import from_json
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from spp_jax.models.paper_backbones import INITIALISERS, Initialisation
+from spp_jax.models.backbones.paper import INITIALISERS, Initialisation
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.shapes import Array, Float, Int

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.errors import InputError, require_choice
-from spp_jax.models.backbone import Backbone
+from spp_jax.models.backbones.base import Backbone
+from spp_jax.models.backbones.paper import Architecture, Initialisation, PaperBackbone, scale_width
 from spp_jax.models.head import FullyConnected
 from spp_jax.models.mean_image import MeanImage, warp_mean
-from spp_jax.models.paper_backbones import Architecture, Initialisation, PaperBackbone, scale_width
-from spp_jax.models.saving import save_model
 from spp_jax.models.specs import HeadConfig, MapSpec, Preprocessing
+from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids, num_bins
 from spp_jax.ops.pyramid import pool
 from spp_jax.shapes import AnyArray, Array, Float, Int, Shaped

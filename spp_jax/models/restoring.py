@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.errors import InputError
-from spp_jax.models.backbone import Backbone
-from spp_jax.models.bundle import Bundle
-from spp_jax.models.efficientnet import VARIANTS, EfficientNetLite
+from spp_jax.models.backbones.base import Backbone
+from spp_jax.models.backbones.efficientnet import VARIANTS, EfficientNetLite
+from spp_jax.models.backbones.paper import PaperBackbone
 from spp_jax.models.network import Network
-from spp_jax.models.paper_backbones import PaperBackbone
 from spp_jax.models.specs import HeadConfig, Preprocessing
+from spp_jax.models.storage.bundle import Bundle
 from spp_jax.models.weights import with_weights
 from spp_jax.settings import from_json
 

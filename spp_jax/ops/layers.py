@@ -12,7 +12,7 @@ from jax import lax
 
 from spp_jax.ops.cpu import convolution as cpu_convolution
 from spp_jax.ops.cpu import pooling as cpu_pooling
-from spp_jax.ops.cpu.dispatch import by_platform
+from spp_jax.ops.dispatch import by_platform
 from spp_jax.ops.geometry import SlidingWindow
 from spp_jax.shapes import AnyArray, Array, Float, Int
 

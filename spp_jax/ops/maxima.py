@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spp_jax.ops.bins import Grid
-from spp_jax.ops.cpu.dispatch import fenced
+from spp_jax.ops.dispatch import fenced
 from spp_jax.shapes import AnyArray, Array, Float, Int, Shaped
 
 NO_ORIGIN = np.iinfo(np.int32).max

@@ -15,8 +15,8 @@ from spp_jax.errors import InputError, require_choice
 from spp_jax.ops import bins
 from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
 from spp_jax.ops.checks import as_array, as_features, is_traced, refuse_rows
-from spp_jax.ops.cpu.dispatch import by_platform
 from spp_jax.ops.cpu.pooling import has_small_bins, max_pyramid
+from spp_jax.ops.dispatch import by_platform
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
 Reduction = Literal["max", "mean"]

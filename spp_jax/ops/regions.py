@@ -16,7 +16,7 @@ from spp_jax.errors import InputError, require_choice
 from spp_jax.ops import bins, range_tables
 from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
 from spp_jax.ops.checks import as_array, as_features, refuse_rows
-from spp_jax.ops.cpu.dispatch import fenced
+from spp_jax.ops.dispatch import fenced
 from spp_jax.ops.geometry import Convention
 from spp_jax.ops.maxima import Maxima, finer_source, select_maxima, stack_levels, take_rows
 from spp_jax.ops.range_tables import Layout, depth_for

@@ -62,7 +62,7 @@ def test_help_inspect_score_and_cache_do_without_jax(tmp_path):
 def test_predicting_imports_nothing_that_fits_or_draws(tmp_path):
     Image.fromarray(photo()).save(tmp_path / "a.jpg")
     loaded = loaded_by(["detect", FIXTURES / "detector", tmp_path / "a.jpg"])
-    fitting = {"spp_jax.detect.fitting", "spp_jax.detect.finetune", "orbax"}
+    fitting = {"spp_jax.detect.fitting", "spp_jax.detect.paper.finetune", "orbax"}
     assert not loaded & {*UNUSED_BY_NETWORKS, *fitting, "spp_jax.classify.training.loop"}
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from spp_jax.data.streaming.cache import ArrayCache
-from spp_jax.detect.row_cache import RowCache
+from spp_jax.cache.arrays import ArrayCache
+from spp_jax.cache.rows import RowCache
 
 ARRAYS = {
     "scalar": np.array(3),

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from spp_jax import InputError
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data import Example, open_dataset
 from spp_jax.data.images.augmentation import (
     Cropping,
@@ -18,7 +19,6 @@ from spp_jax.data.images.augmentation import (
 from spp_jax.data.images.decoding import Deferred, UnreadableImageError, read_header
 from spp_jax.data.images.resizing import resize, with_short_side
 from spp_jax.data.streaming.buckets import batch_size_for, bucket_shape, run_per_image
-from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.data.streaming.shared_shapes import merged_shapes, of_commonest_shape, shared_shapes
 from tests.samples import class_folders, photo

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from spp_jax import InputError, classify, detect
+from spp_jax.cache import leases as cache_leases
+from spp_jax.cache import limit as cache_limit
+from spp_jax.cache.arrays import ArrayCache, require_room
+from spp_jax.cache.files import evict, scan, total_size
+from spp_jax.cache.rows import RowCache
 from spp_jax.classify.transfer import features
 from spp_jax.cli.runner import run
-from spp_jax.data.streaming import cache_leases, cache_limit
-from spp_jax.data.streaming.cache import ArrayCache, require_room
-from spp_jax.data.streaming.cache_files import evict, scan, total_size
-from spp_jax.detect.row_cache import RowCache
 from tests.samples import photo, scene, tiny_network
 
 ENTRY = {"0": np.zeros(10_000, np.uint8)}
@@ -72,7 +73,7 @@ def test_a_command_keeps_what_it_used_even_over_the_limit(cache, store):
 
 
 def test_another_command_s_entries_are_kept_until_it_dies(cache, store, spp):
-    code = "from spp_jax.data.streaming.cache import ArrayCache; "
+    code = "from spp_jax.cache.arrays import ArrayCache; "
     code += "print('old1' in ArrayCache.of('rows'), flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as other:

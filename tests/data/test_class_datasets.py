@@ -84,7 +84,7 @@ _TFDS_SCRIPT = """
     from spp_jax.data.images.augmentation import Cropping
     from spp_jax.data.streaming.loader import Loader
     from spp_jax.data.images.decoding import image_name
-    from spp_jax.detect.proposals.files import image_key
+    from spp_jax.detect.paper.proposal_files import image_key
     tfds.core.utils.gcs_utils._is_gcs_disabled = True
     F = tfds.features
 

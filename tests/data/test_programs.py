@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from spp_jax.data.streaming import cache_limit, program_keys, programs
-from spp_jax.data.streaming.cache_files import scan
-from spp_jax.data.streaming.programs import kept_program
+from spp_jax.cache import limit as cache_limit
+from spp_jax.cache import program_keys, programs
+from spp_jax.cache.files import scan
+from spp_jax.cache.programs import kept_program
 from spp_jax.precision import matmul_precision
 
 X = np.arange(3, dtype=np.float32)

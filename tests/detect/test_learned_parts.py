@@ -15,12 +15,12 @@ from spp_jax.detect.box_sizes import BoxSizes
 from spp_jax.detect.learned import edges
 from spp_jax.detect.learned.assignment import Targets, assign, proposer_loss
 from spp_jax.detect.learned.calibration import best_f1, calibrate
+from spp_jax.detect.learned.head import Cells, Level, cell_centres
 from spp_jax.detect.learned.mosaics import mosaic
 from spp_jax.detect.learned.neighbours import with_neighbour
 from spp_jax.detect.learned.preset import framing_for
 from spp_jax.detect.learned.survey import Surveyed, set_aside
 from spp_jax.detect.learned.tiles import answers_for, tiles_of
-from spp_jax.detect.proposals.head import Cells, Level, cell_centres
 from tests.samples import noise, random_boxes
 
 LEVELS = [Level(Geometry((SlidingWindow(n, n),)), 8, 1, "map", 8) for n in (8, 16)]

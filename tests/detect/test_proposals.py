@@ -9,9 +9,9 @@ from scipy.io import savemat
 from spp_jax import InputError, box_iou
 from spp_jax.data import open_dataset
 from spp_jax.detect import ProposalConfig, Proposer
+from spp_jax.detect.paper import opencv
+from spp_jax.detect.paper import proposer as proposals
 from spp_jax.detect.presets import scales_for, typical_shapes
-from spp_jax.detect.proposals import opencv
-from spp_jax.detect.proposals import proposer as proposals
 from tests.samples import photo, scene
 
 

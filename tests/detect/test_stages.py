@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spp_jax
 from spp_jax import InputError, detect
+from spp_jax.cache.rows import RowCache
 from spp_jax.data import Example, Objects
 from spp_jax.detect import (
     Detections,
@@ -17,17 +18,15 @@ from spp_jax.detect import (
     MapPooling,
     SvmConfig,
     WindowConfig,
-    finetune,
     fitting,
-    svm,
 )
 from spp_jax.detect.layers import Linear, through, truncated
-from spp_jax.detect.rcnn import extractor_for
-from spp_jax.detect.row_cache import RowCache
+from spp_jax.detect.paper import finetune, svm
+from spp_jax.detect.paper.rcnn import extractor_for
+from spp_jax.detect.paper.training_set import TrainingImage, report_recall
+from spp_jax.detect.paper.windows import WindowFeatures, nearest_scale
 from spp_jax.detect.running import detect_each, sharing_cores
 from spp_jax.detect.suppression import voted
-from spp_jax.detect.training_set import TrainingImage, report_recall
-from spp_jax.detect.windows import WindowFeatures, nearest_scale
 from tests import naive
 from tests.samples import FIXTURES, noise, random_boxes, scene, tiny_network
 
@@ -325,7 +324,7 @@ def test_images_that_run_together_share_the_blas_threads(monkeypatch, images, th
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
     monkeypatch.setattr("spp_jax.detect.running.core_count", lambda: 8)
-    monkeypatch.setattr("spp_jax.data.parallel.core_count", lambda: 8)
+    monkeypatch.setattr("spp_jax.parallel.core_count", lambda: 8)
     with threadpool_limits(3, "blas"):
         with sharing_cores(images):
             assert blas_threads() == {threads}

@@ -10,16 +10,15 @@ import pytest
 from experiments import (
     architectures,
     caltech101,
-    detection_study,
     fine_tuning,
     plots,
-    report,
     voc_classification,
     voc_detection,
     warm_starts,
 )
 from experiments.benchmarks import rehearsal
-from experiments.report import percent
+from experiments.support import detection_study, report
+from experiments.support.report import percent
 from spp_jax import InputError, detect
 from spp_jax.classify import ErrorRates, TrainResult
 from spp_jax.data import Dataset, Objects, open_dataset

@@ -9,9 +9,9 @@ from PIL import Image
 from spp_jax import InputError
 from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models import paper_network
-from spp_jax.models.efficientnet import EfficientNetLite
+from spp_jax.models.backbones.efficientnet import EfficientNetLite
+from spp_jax.models.backbones.paper import PaperBackbone
 from spp_jax.models.mean_image import warp_mean
-from spp_jax.models.paper_backbones import PaperBackbone
 from tests.samples import noise, photo, tiny_network
 
 TABLE_1 = {

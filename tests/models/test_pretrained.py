@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 import spp_jax
 from spp_jax.classify import predict
 from spp_jax.data.streaming.buckets import pad_to
-from spp_jax.models import pretrained
-from spp_jax.models.efficientnet import VARIANTS
-from spp_jax.models.torch_file import read_state_dict
+from spp_jax.models.backbones.efficientnet import VARIANTS
+from spp_jax.models.pretrained import lite as pretrained
+from spp_jax.models.pretrained.torch_file import read_state_dict
 from tests.samples import photo
 
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import spp_jax
 from spp_jax import InputError
-from spp_jax.models import bundle
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage import bundle
+from spp_jax.models.storage.saving import network_digest
 from tests.fixtures.make import outputs_of
 from tests.samples import FIXTURES, noise, tiny_network
 

@@ -9,8 +9,8 @@ from PIL import Image
 import spp_jax
 from spp_jax import InputError, detect
 from spp_jax.data import open_dataset
-from spp_jax.models.bundle import Bundle
-from spp_jax.models.shipped import read_shipped, shipped_file, write_shipped
+from spp_jax.models.pretrained.shipped import read_shipped, shipped_file, write_shipped
+from spp_jax.models.storage.bundle import Bundle
 from spp_jax.ops.boxes import box_iou
 
 FILE = shipped_file("sppnet-voc")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from spp_jax import SlidingWindow
 from spp_jax.ops import layers
-from spp_jax.ops.cpu.dispatch import for_products, stored
+from spp_jax.ops.dispatch import for_products, stored
 from tests.samples import noise
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from spp_jax.atomic import remove_partial_writes, write_text
 from spp_jax.classify.training.config import flag
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import Bundle, read_bundle, require_free, write_bundle
 from spp_jax.models.network import Network
+from spp_jax.models.storage.bundle import Bundle, read_bundle, require_free, write_bundle
 from spp_jax.progress import log
 from spp_jax.viz.curves import training_curves
 from spp_jax.viz.figures import save_figure

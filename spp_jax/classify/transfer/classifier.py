@@ -23,8 +23,8 @@ from spp_jax.data.fitness import require_classes_to_learn
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
 from spp_jax.data.streaming.shared_shapes import of_commonest_shape
 from spp_jax.errors import InputError, require_positive
-from spp_jax.models.bundle import Bundle, saved_parts
-from spp_jax.models.saving import save_model
+from spp_jax.models.storage.bundle import Bundle, saved_parts
+from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.softmax import softmax
 from spp_jax.progress import log
 from spp_jax.settings import from_json

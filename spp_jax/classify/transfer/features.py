@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spp_jax.cache.arrays import ArrayCache, require_room
 from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.transfer.choices import View
 from spp_jax.data.images.decoding import (
@@ -23,15 +24,14 @@ from spp_jax.data.images.decoding import (
     succeeded,
 )
 from spp_jax.data.images.resizing import Size, at_short_side, centre_crop, require_resizable, resize
-from spp_jax.data.parallel import parallel_map
 from spp_jax.data.streaming.buckets import bucket_shape, run_per_image
-from spp_jax.data.streaming.cache import ArrayCache, require_room
 from spp_jax.data.streaming.shared_shapes import shared_shapes
 from spp_jax.errors import InputError, require_choice
 from spp_jax.models.compiled import compiled, has_fc_layers
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage.saving import network_digest
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 from spp_jax.shapes import Array, Float, Host, Int
 

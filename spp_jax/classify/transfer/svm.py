@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spp_jax.data.parallel import parallel_map
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 from spp_jax.shapes import Float, Host, Int
 

@@ -11,9 +11,9 @@ from PIL import Image
 
 from spp_jax.data.images.decoding import UnreadableImageError, open_image
 from spp_jax.data.images.resizing import crop_resized, resize, size_of, view_boxes, with_short_side
-from spp_jax.data.parallel import parallel_map
 from spp_jax.errors import InputError
 from spp_jax.ops.boxes import box_area, box_intersection
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 from spp_jax.shapes import Float, Host, UInt8
 

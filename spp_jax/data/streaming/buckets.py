@@ -13,7 +13,7 @@ import numpy as np
 
 from spp_jax.data.images.decoding import UnreadableImageError, attempt
 from spp_jax.data.images.resizing import Size
-from spp_jax.data.parallel import heavy_job_count, parallel_map
+from spp_jax.parallel import heavy_job_count, parallel_map
 from spp_jax.shapes import Host, UInt8
 
 _STEP = 16

@@ -12,8 +12,8 @@ import numpy as np
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.augmentation import Cropping, colour_noise, crop
 from spp_jax.data.images.decoding import UnreadableImageError
-from spp_jax.data.parallel import core_count, parallel_map
 from spp_jax.data.streaming.workers import Workers
+from spp_jax.parallel import core_count, parallel_map
 from spp_jax.progress import warn_once
 from spp_jax.shapes import AnyArray, Float, Host, Int, UInt8
 

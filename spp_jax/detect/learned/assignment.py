@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spp_jax.detect.proposals.head import Cells, Level, cell_centres
+from spp_jax.detect.learned.head import Cells, Level, cell_centres
 from spp_jax.ops.boxes import box_area, box_iou
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spp_jax.data.parallel import core_count
-from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.detect.learned.store import Batch
 from spp_jax.errors import InputError
 from spp_jax.models.weights import weights_of, with_weights
 from spp_jax.ops.cpu.compiler import tuned_jit
+from spp_jax.parallel import core_count
 from spp_jax.progress import log, progress_bar
 from spp_jax.shapes import AnyArray, Array, Float
 

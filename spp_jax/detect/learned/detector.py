@@ -16,25 +16,25 @@ import numpy as np
 from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import ImageSource, open_image
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.data.parallel import parallel_map
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
-from spp_jax.detect.detector import Detector, checked_proposals
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.head import Weights
 from spp_jax.detect.learned.inference import Found, Parts, find_objects
 from spp_jax.detect.learned.start import new_parts
 from spp_jax.detect.learned.tiles import Tile, answers_for, tiles_of
-from spp_jax.detect.proposals.head import Weights
-from spp_jax.detect.proposals.proposer import Proposer
+from spp_jax.detect.paper.detector import Detector, checked_proposals
+from spp_jax.detect.paper.proposer import Proposer
 from spp_jax.detect.suppression import distinct
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import Bundle, saved_parts
 from spp_jax.models.compiled import compiled
 from spp_jax.models.deferred import DeferredNetwork
-from spp_jax.models.saving import save_model
+from spp_jax.models.storage.bundle import Bundle, saved_parts
+from spp_jax.models.storage.saving import save_model
 from spp_jax.models.weights import with_weights
 from spp_jax.ops.boxes import box_area, clip_boxes
+from spp_jax.parallel import parallel_map
 from spp_jax.settings import from_json
 from spp_jax.shapes import AnyArray, Float, Host, Shaped
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spp_jax.detect.proposals.head import Level, Weights, activated, new_layer
+from spp_jax.detect.learned.head import Level, Weights, activated, new_layer
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve

@@ -15,9 +15,8 @@ from itertools import chain
 import jax
 import numpy as np
 
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.dataset import Example
-from spp_jax.data.parallel import parallel_map, shard_of
-from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.evaluation import judged
 from spp_jax.detect.learned import stages
 from spp_jax.detect.learned.calibration import Calibration, calibrate
@@ -31,8 +30,9 @@ from spp_jax.detect.learned.store import Batch, Group, MosaicStore, narrow_maps,
 from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage.saving import network_digest
 from spp_jax.models.weights import weights_digest
+from spp_jax.parallel import parallel_map, shard_of
 from spp_jax.progress import listed, log, track
 from spp_jax.settings import to_json
 from spp_jax.shapes import Host

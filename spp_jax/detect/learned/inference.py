@@ -12,8 +12,7 @@ from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.edges import refined
-from spp_jax.detect.learned.regions import pool_boxes
-from spp_jax.detect.proposals.head import (
+from spp_jax.detect.learned.head import (
     Cells,
     Level,
     Weights,
@@ -22,6 +21,7 @@ from spp_jax.detect.proposals.head import (
     propose,
     rate_boxes,
 )
+from spp_jax.detect.learned.regions import pool_boxes
 from spp_jax.ops.boxes import box_area
 from spp_jax.ops.suppression import nms_per_class
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int, Shaped

@@ -18,11 +18,11 @@ from spp_jax.detect.learned.assignment import Targets, proposer_loss
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.descent import Tree
 from spp_jax.detect.learned.edges import edge_loss, jittered_objects
+from spp_jax.detect.learned.head import Cells, Weights, predict_cells, propose
 from spp_jax.detect.learned.inference import for_each_input, levels_of
 from spp_jax.detect.learned.mosaics import mosaic_side
 from spp_jax.detect.learned.regions import hinge_loss, pool_boxes
 from spp_jax.detect.learned.store import Batch, narrow_maps
-from spp_jax.detect.proposals.head import Cells, Weights, predict_cells, propose
 from spp_jax.models.network import Network
 from spp_jax.shapes import AnyArray, Array, Float
 

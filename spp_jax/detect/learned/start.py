@@ -13,9 +13,9 @@ from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import usual_calibration
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.edges import initial_edge_weights
+from spp_jax.detect.learned.head import initial_weights
 from spp_jax.detect.learned.inference import Parts, levels_of
 from spp_jax.detect.learned.regions import feature_count
-from spp_jax.detect.proposals.head import initial_weights
 from spp_jax.shapes import AnyArray, Float, Host
 
 if TYPE_CHECKING:

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spp_jax.cache.arrays import ArrayCache, Arrays, require_room
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import open_image
-from spp_jax.data.parallel import heavy_job_count, parallel_map
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
-from spp_jax.data.streaming.cache import ArrayCache, Arrays, require_room
 from spp_jax.detect.learned.assignment import Targets
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.mosaics import mosaic, mosaic_side
 from spp_jax.detect.learned.survey import Surveyed
 from spp_jax.models.compiled import compiled
 from spp_jax.models.network import Network
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage.saving import network_digest
+from spp_jax.parallel import heavy_job_count, parallel_map
 from spp_jax.progress import progress_bar
 from spp_jax.settings import digest
 from spp_jax.shapes import AnyArray, Array, Float, UInt8

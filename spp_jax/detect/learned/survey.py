@@ -17,9 +17,9 @@ from spp_jax.data.images.decoding import (
     report_skipped,
 )
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.data.parallel import parallel_map
 from spp_jax.detect.learned.config import Framing
 from spp_jax.detect.learned.tiles import tiles_of, whole_shape
+from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 from spp_jax.settings import digest
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spp_jax.ops.cpu.dispatch import fenced, stored
+from spp_jax.ops.dispatch import fenced, stored
 from spp_jax.ops.geometry import SlidingWindow
 from spp_jax.shapes import Array, Float
 

@@ -10,6 +10,7 @@ from zlib import crc32
 
 import numpy as np
 
+from spp_jax.cache.arrays import require_room
 from spp_jax.data.dataset import Example, Objects
 from spp_jax.data.images.decoding import (
     ImageSource,
@@ -20,16 +21,15 @@ from spp_jax.data.images.decoding import (
     report_skipped,
 )
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.data.parallel import heavy_job_count, parallel_map
-from spp_jax.data.streaming.cache import require_room
 from spp_jax.detect.box_sizes import NOTHING_TO_LEARN
 from spp_jax.detect.config import Method, WindowConfig
-from spp_jax.detect.proposals.proposer import Proposer
-from spp_jax.detect.rcnn import extractor_for
-from spp_jax.detect.windows import Chosen, MapExtractor, WindowFeatures
+from spp_jax.detect.paper.proposer import Proposer
+from spp_jax.detect.paper.rcnn import extractor_for
+from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.ops.boxes import box_area, box_iou, clip_boxes
+from spp_jax.parallel import heavy_job_count, parallel_map
 from spp_jax.progress import log, track
 from spp_jax.settings import digest
 from spp_jax.shapes import Bool, Float, Host, Int

@@ -21,9 +21,9 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from spp_jax.atomic import atomic_file
-from spp_jax.data.streaming.cache_files import PROGRAMS
-from spp_jax.data.streaming.cache_limit import cache_root
-from spp_jax.data.streaming.program_keys import program_key
+from spp_jax.cache.files import PROGRAMS
+from spp_jax.cache.limit import cache_root
+from spp_jax.cache.program_keys import program_key
 from spp_jax.ops.cpu.compiler import inference_options
 from spp_jax.progress import warn_once
 

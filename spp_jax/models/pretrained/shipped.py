@@ -9,8 +9,8 @@ import numpy as np
 
 from spp_jax.atomic import atomic_file
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import Bundle
-from spp_jax.models.pretrained import read_pretrained
+from spp_jax.models.pretrained.lite import read_pretrained
+from spp_jax.models.storage.bundle import Bundle
 
 _DESCRIPTION = "description"
 # Smaller arrays take no room to speak of, and some hold gains that float16 cannot.

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from spp_jax.data.streaming.cache_files import PROGRAMS, Entry, evict, scan, total_size
-from spp_jax.data.streaming.cache_leases import Lease, in_use_since
+from spp_jax.cache.files import PROGRAMS, Entry, evict, scan, total_size
+from spp_jax.cache.leases import Lease, in_use_since
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from spp_jax.errors import InputError, install_command
-from spp_jax.models.bundle import Bundle
 from spp_jax.models.names import LITE0, LITE2
+from spp_jax.models.pretrained.torch_file import read_state_dict
 from spp_jax.models.specs import HeadConfig, Preprocessing
-from spp_jax.models.torch_file import read_state_dict
+from spp_jax.models.storage.bundle import Bundle
 from spp_jax.settings import to_json
 
 _SHA256 = {
@@ -28,7 +28,7 @@ _PREPROCESSING = Preprocessing((127.0,) * 3, (128.0,) * 3, resample="bicubic")
 
 def imagenet_classes() -> dict[str, str]:
     """ImageNet's 1,000 WordNet ids and their names, in the order of the logits."""
-    text = resources.files("spp_jax.models").joinpath("imagenet_classes.txt").read_text("utf-8")
+    text = resources.files(__package__).joinpath("imagenet_classes.txt").read_text("utf-8")
     return dict(line.split(" ", 1) for line in text.splitlines())
 
 

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
+from spp_jax.cache.arrays import ArrayCache, Arrays
+from spp_jax.cache.rows import RowCache
 from spp_jax.data.images.decoding import Decoded, ImageSource, image_digest, image_name, open_image
 from spp_jax.data.images.resizing import Size, at_short_side, with_short_side
 from spp_jax.data.streaming.buckets import bucket_count, bucket_shape, pad_to
-from spp_jax.data.streaming.cache import ArrayCache, Arrays
 from spp_jax.detect.config import WindowConfig
-from spp_jax.detect.row_cache import RowCache
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage.saving import network_digest
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area
-from spp_jax.ops.cpu.dispatch import for_products
+from spp_jax.ops.dispatch import for_products
 from spp_jax.ops.geometry import project_boxes
 from spp_jax.ops.regions import pool_regions
 from spp_jax.shapes import AnyArray, Array, Float, Host, Int

@@ -16,13 +16,13 @@ from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
-from spp_jax.detect.proposals.proposer import Proposer
-from spp_jax.detect.rcnn import extractor_for
+from spp_jax.detect.paper.proposer import Proposer
+from spp_jax.detect.paper.rcnn import extractor_for
+from spp_jax.detect.paper.windows import MapExtractor, WindowFeatures
 from spp_jax.detect.suppression import suppress, voted
-from spp_jax.detect.windows import MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
-from spp_jax.models.bundle import Bundle, saved_parts
-from spp_jax.models.saving import save_model
+from spp_jax.models.storage.bundle import Bundle, saved_parts
+from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from experiments.report import paper
+from experiments.support.report import paper
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer.features import View
 from spp_jax.models import Network

@@ -6,7 +6,7 @@ import time
 
 from spp_jax.data.images.decoding import ImageSource, open_image
 from spp_jax.data.images.resizing import size_of
-from spp_jax.detect.detector import Detector
+from spp_jax.detect.paper.detector import Detector
 
 
 def seconds_per_image(detector: Detector, source: ImageSource) -> tuple[float, float]:

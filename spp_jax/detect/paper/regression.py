@@ -10,8 +10,8 @@ import numpy as np
 
 from spp_jax.detect.config import RegressionConfig
 from spp_jax.detect.layers import Linear, side_by_side
-from spp_jax.detect.svm import MEAN_NORM
-from spp_jax.detect.training_set import Labelled, TrainingSet
+from spp_jax.detect.paper.svm import MEAN_NORM
+from spp_jax.detect.paper.training_set import Labelled, TrainingSet
 from spp_jax.ops.boxes import encode_boxes
 from spp_jax.progress import track
 from spp_jax.shapes import Float, Host

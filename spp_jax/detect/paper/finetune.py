@@ -14,11 +14,11 @@ import numpy as np
 import optax
 from flax import nnx
 
-from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.detect.config import FineTuneConfig
 from spp_jax.detect.layers import Linear, as_arrays, hidden_layers
-from spp_jax.detect.svm import Scaling
-from spp_jax.detect.training_set import TrainingImage, TrainingSet, random_windows
+from spp_jax.detect.paper.svm import Scaling
+from spp_jax.detect.paper.training_set import TrainingImage, TrainingSet, random_windows
 from spp_jax.errors import InputError
 from spp_jax.models.head import FullyConnected
 from spp_jax.models.weights import weights_digest, weights_of, with_weights

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 
-from spp_jax.data.parallel import core_count
+from spp_jax.parallel import core_count
 from spp_jax.settings import digest
 from spp_jax.version import __version__
 
@@ -25,7 +25,7 @@ _PROCESSOR_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Feat
 
 @cache
 def _code() -> list[str]:
-    package, sources = Path(__file__).parents[2], hashlib.sha256()
+    package, sources = Path(__file__).parents[1], hashlib.sha256()
     for file in sorted(package.rglob("*.py")):
         with suppress(OSError):  # An editor's lock file.
             sources.update(file.read_bytes())

@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from spp_jax.models.bundle import Bundle, require_free, write_bundle
 from spp_jax.models.specs import HeadConfig, Preprocessing
+from spp_jax.models.storage.bundle import Bundle, require_free, write_bundle
 from spp_jax.models.weights import weights_digest, weights_of
 from spp_jax.settings import digest, to_json
 from spp_jax.version import __version__
 
 if TYPE_CHECKING:
-    from spp_jax.models.backbone import Backbone
+    from spp_jax.models.backbones.base import Backbone
     from spp_jax.models.mean_image import MeanImage
 
 
@@ -29,8 +29,8 @@ class Saveable(Protocol):
 
 def _describe_backbone(backbone: Backbone) -> dict[str, Any]:
     # Imported late, because the modules that predict import this one and do without Flax.
-    from spp_jax.models.efficientnet import EfficientNetLite
-    from spp_jax.models.paper_backbones import PaperBackbone
+    from spp_jax.models.backbones.efficientnet import EfficientNetLite
+    from spp_jax.models.backbones.paper import PaperBackbone
 
     if type(backbone) is PaperBackbone:
         return {"architecture": backbone.architecture, "width": backbone.width}

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from spp_jax.atomic import atomic_file
-from spp_jax.data.streaming.archives import Arrays, read_arrays
-from spp_jax.data.streaming.cache_limit import cache_root, tenancy
+from spp_jax.cache.archives import Arrays, read_arrays
+from spp_jax.cache.limit import cache_root, tenancy
 from spp_jax.progress import warn_once
 from spp_jax.settings import digest
 

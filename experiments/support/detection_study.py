@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spp_jax import detect
+from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.data import Example
 from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import attempt, image_digest
-from spp_jax.data.streaming.cache import ArrayCache, Arrays
 from spp_jax.detect.evaluation import judged
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.models import Network
-from spp_jax.models.saving import network_digest
+from spp_jax.models.storage.saving import network_digest
 from spp_jax.progress import track
 from spp_jax.settings import digest
 from spp_jax.shapes import Float, Host, Int

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from spp_jax.data.streaming.cache import ArrayCache
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.shapes import Float, Host
 
 

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.files import read_bytes
 from spp_jax.data.images.decoding import ImageSource, image_digest, image_name, open_image
 from spp_jax.data.images.resizing import Size, resize, size_of
 from spp_jax.data.limits import MAX_TEXT_BYTES
-from spp_jax.data.streaming.cache import ArrayCache
 from spp_jax.detect.config import ProposalConfig
-from spp_jax.detect.proposals.files import image_key, read_proposal_files
-from spp_jax.detect.proposals.opencv import edge_boxes, selective_search
+from spp_jax.detect.paper.opencv import edge_boxes, selective_search
+from spp_jax.detect.paper.proposal_files import image_key, read_proposal_files
 from spp_jax.errors import InputError
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.shapes import Float, Host

@@ -12,7 +12,7 @@ import numpy as np
 
 from spp_jax.atomic import atomic_folder, surviving_folder
 from spp_jax.errors import InputError
-from spp_jax.models.array_folder import read_arrays, write_arrays
+from spp_jax.models.storage.array_folder import read_arrays, write_arrays
 
 FORMAT_VERSION = 2
 DESCRIPTION, TRAINING_CURVE = "model.json", "training-curve.png"

@@ -12,9 +12,9 @@ import numpy as np
 
 from spp_jax.detect.config import SvmConfig
 from spp_jax.detect.layers import Linear, side_by_side, through
+from spp_jax.detect.paper.training_set import Labelled, TrainingImage, TrainingSet, random_windows
+from spp_jax.detect.paper.windows import WindowFeatures
 from spp_jax.detect.suppression import survivors
-from spp_jax.detect.training_set import Labelled, TrainingImage, TrainingSet, random_windows
-from spp_jax.detect.windows import WindowFeatures
 from spp_jax.progress import log, track
 from spp_jax.shapes import Bool, Float, Host, Int
 

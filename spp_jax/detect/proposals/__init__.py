@@ -1,1 +1,0 @@
-"""Where candidate windows come from."""

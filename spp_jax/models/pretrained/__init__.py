@@ -1,0 +1,1 @@
+"""Finding other people's weights, and renaming each family's."""
