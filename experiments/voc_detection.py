@@ -38,7 +38,9 @@ from spp_jax.data import Example, open_dataset
 from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
 from spp_jax.detect.config import SvmLayer
-from spp_jax.detect.fitting import own_layers
+from spp_jax.detect.paper.detector import PaperDetector
+from spp_jax.detect.paper.fitting import own_layers
+from spp_jax.detect.paper.presets import pipeline_config
 from spp_jax.detect.paper.timing import seconds_per_image
 from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
@@ -157,7 +159,7 @@ def open_study(settings: Settings) -> Study:
 def base_recipe(settings: Settings, backbone: str, training: Sequence[Example]) -> Recipe:
     network = load_network(backbone)
     network = network.with_constant_mean() if settings.preset == "paper" else network
-    return Recipe(network, detect.preset_config(settings.preset, network, training))
+    return Recipe(network, pipeline_config(settings.preset, network, training))
 
 
 def _claims(rows: Collection[str]) -> list[tuple[str, str, str]]:
@@ -276,7 +278,7 @@ class _Run:
         return last
 
 
-def measure(settings: Settings) -> tuple[Results, dict[str, detect.Detector]]:
+def measure(settings: Settings) -> tuple[Results, dict[str, PaperDetector]]:
     """The figures, and each method's last detector."""
     with matmul_precision(settings.precision):
         work = _Run(settings)

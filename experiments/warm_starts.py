@@ -66,7 +66,7 @@ def _compare(settings: Settings, dataset: Dataset, start: LearnedDetector) -> Ro
     shuffled = [every[int(index)] for index in np.random.default_rng(0).permutation(len(every))]
     fitted, scored = shuffled[: settings.images], shuffled[settings.images :][: settings.scored]
 
-    def score(start_from: detect.Detector | None) -> dict[str, float]:
+    def score(start_from: detect.LearnedDetector | None) -> dict[str, float]:
         network = start_from.network if start_from else load_network(LITE0)
         config = learned_config(network, fitted, epochs=settings.epochs)
         config = shaped_like(config, start.config) if start_from else config

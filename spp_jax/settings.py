@@ -26,6 +26,8 @@ def from_json(config_class: type[Config], fields: dict[str, Any]) -> Config:
     types = typing.get_type_hints(config_class)
 
     def restore(kind: Any, value: Any) -> Any:
+        if isinstance(kind, dataclasses.InitVar):  # It was a field once, and is now ignored.
+            return None
         if isinstance(value, dict):
             return from_json(kind, value)
         if isinstance(value, list):

@@ -14,6 +14,8 @@ from spp_jax.data import Example
 from spp_jax.data.detections import Detections
 from spp_jax.data.images.decoding import attempt, image_digest
 from spp_jax.detect.evaluation import judged
+from spp_jax.detect.paper.detector import PaperDetector
+from spp_jax.detect.paper.fitting import fit_paper
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.models import Network
 from spp_jax.models.storage.saving import network_digest
@@ -93,10 +95,10 @@ class Study:
         made_from = [(network_digest(network), *rest) for network, *rest in recipes]
         return digest(self._data, made_from, self.precision)
 
-    def _fit_anew(self, network: Network, config: detect.DetectorConfig) -> detect.Detector:
-        return detect.fit_detector(network, self.training, self.classes, config)
+    def _fit_anew(self, network: Network, config: detect.DetectorConfig) -> PaperDetector:
+        return fit_paper(network, self.training, self.classes, config)
 
-    def fit(self, recipe: Recipe) -> detect.Detector:
+    def fit(self, recipe: Recipe) -> PaperDetector:
         detector = self._fit(recipe.network, recipe.config)
         return detector.compressed(recipe.ranks) if recipe.ranks else detector
 

@@ -13,6 +13,7 @@ from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.formats.names import Format
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method, Preset, SvmLayer
+from spp_jax.detect.interface import BaseDetector
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.names import LITE0
 from spp_jax.parallel import shard_of
@@ -49,7 +50,7 @@ def _chosen_preset(preset: Preset | None, flags: Mapping[Preset, Sequence[str]])
     return preset or ("small-data" if classic else "learned")
 
 
-def _save(model: detect.Detector, out: Path, overwrite: bool) -> None:
+def _save(model: BaseDetector, out: Path, overwrite: bool) -> None:
     from spp_jax.detect.learned.detector import LearnedDetector
     from spp_jax.models.storage.bundle import TRAINING_CURVE
 
@@ -128,6 +129,7 @@ def fit_detector(
     from spp_jax.detect.learned.fitting import cache_shard
     from spp_jax.detect.learned.preset import learned_config
     from spp_jax.detect.learned.start import shaped_like
+    from spp_jax.detect.paper.presets import pipeline_config
     from spp_jax.loading import load_model, load_network
     from spp_jax.models.storage.bundle import require_free
 
@@ -175,7 +177,7 @@ def fit_detector(
         model = detect.fit_detector(network, examples, dataset.classes, settings, start_from=start)
         return _save(model, out, overwrite)
     network = network.with_constant_mean() if preset == "paper" else network
-    base = detect.preset_config(preset, network, examples)
+    base = pipeline_config(preset, network, examples)
     edges = str(edge_model.absolute()) if edge_model else None
     config = replace(
         base,

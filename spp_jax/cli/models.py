@@ -13,7 +13,8 @@ from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from spp_jax.detect.paper.detector import Detector
+    from spp_jax.detect.learned.detector import LearnedDetector
+    from spp_jax.detect.paper.detector import PaperDetector
     from spp_jax.detect.paper.proposer import Proposer
 
 ModelArgument = Annotated[str, tyro.conf.arg(metavar="MODEL")]
@@ -45,7 +46,7 @@ def open_models(
 
 
 def proposer_for(
-    detector: Detector, method: Method | None, files: Sequence[Path]
+    detector: PaperDetector | LearnedDetector, method: Method | None, files: Sequence[Path]
 ) -> Proposer | None:
     """None leaves the detector to its own."""
     from spp_jax.detect.paper.proposer import Proposer

@@ -144,7 +144,7 @@ def detect(
       proposal_files: Take the proposals from these .npz or R-CNN .mat files.
       json: Print a JSON line for each image.
     """
-    from spp_jax.detect.running import detect_each, reached_limit, sharing_cores
+    from spp_jax.detect.running import detect_each, sharing_cores
 
     if np.isnan(threshold):
         raise InputError("--threshold must be a number; got nan")
@@ -158,7 +158,7 @@ def detect(
         results = detect_each(detectors, files, threshold, proposer, or_closest=True)
         for file, best in _readable(files, results):
             found, closest = best.take(best.scores > threshold), best.take(best.scores <= threshold)
-            if limit := reached_limit(detectors, found):
+            if limit := detectors[0].reached_limit(found):
                 log.warning("%s: %s", file, limit)
             say((_json if json else _text)(file, found, closest, classes))
             if draw:

@@ -16,6 +16,7 @@ from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.formats.names import Format
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
+from spp_jax.detect.interface import BaseDetector
 from spp_jax.errors import InputError
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
 from spp_jax.progress import log, one_line
@@ -77,7 +78,7 @@ def evaluate(
 
     require_picture_path(plot)
     models = open_models([model, *also])
-    is_detector = isinstance(models[0], detect.Detector)
+    is_detector = isinstance(models[0], BaseDetector)
     task: Task = "detection" if is_detector else "classification"
     dataset = open_dataset(data, task, format=format, images=images)
     examples = dataset.for_evaluation(split)

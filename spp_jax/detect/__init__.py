@@ -20,14 +20,15 @@ if TYPE_CHECKING:
     from spp_jax.detect.fitting import fit_detector
     from spp_jax.detect.learned.config import Framing, LearnedConfig
     from spp_jax.detect.learned.detector import LearnedDetector
-    from spp_jax.detect.paper.detector import Detector, combine
     from spp_jax.detect.paper.finetune import fine_tune
     from spp_jax.detect.paper.proposer import Proposer
     from spp_jax.detect.paper.regression import fit_regressors
     from spp_jax.detect.paper.svm import fit_svms
     from spp_jax.detect.paper.training_set import TrainingSet, prepare_training_set
     from spp_jax.detect.presets import preset_config
+    from spp_jax.detect.released import Detector
     from spp_jax.detect.running import detect_all
+    from spp_jax.detect.suppression import combine
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
@@ -43,7 +44,8 @@ else:
                 "SvmConfig",
                 "WindowConfig",
             ],
-            "detect.paper.detector": ["Detector", "combine"],
+            "detect.released": ["Detector"],
+            "detect.suppression": ["combine"],
             "detect.evaluation": ["DetectionScores", "score_detections"],
             "detect.paper.finetune": ["fine_tune"],
             "detect.fitting": ["fit_detector"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -112,8 +113,15 @@ class RegressionConfig:
     max_windows: int = 20_000
 
 
+def require_seed(seed: int) -> None:
+    if seed < 0:
+        raise InputError(f"the seed cannot be negative; got {seed}")
+
+
 @dataclass(frozen=True)
-class DetectorConfig:
+class DetectorConfig(metaclass=ABCMeta):  # noqa: B024
+    """The paper's pipeline. To `isinstance`, a `LearnedConfig` is one too."""
+
     proposals: ProposalConfig = ProposalConfig()
     windows: WindowConfig = WindowConfig()
     fine_tuning: FineTuneConfig = FineTuneConfig()
@@ -128,8 +136,7 @@ class DetectorConfig:
 
     def __post_init__(self) -> None:
         require_choice("layer", self.svm.layer, SVM_LAYERS)
-        if self.seed < 0:
-            raise InputError(f"the seed cannot be negative; got {self.seed}")
+        require_seed(self.seed)
 
     @property
     def mirrors(self) -> bool:

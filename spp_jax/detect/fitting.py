@@ -1,45 +1,21 @@
-"""The stages of detector training, in order. Finished ones are kept in the cache."""
+"""Fitting whichever detector the settings are for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-
-from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_boxes_to_learn
-from spp_jax.detect.config import SVM_LAYERS, DetectorConfig, WindowConfig
-from spp_jax.detect.layers import Linear, as_arrays, from_arrays, hidden_layers
+from spp_jax.detect.config import DetectorConfig
+from spp_jax.detect.interface import BaseDetector, WindowSource
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.detector import LearnedDetector
 from spp_jax.detect.learned.fitting import fit_learned
-from spp_jax.detect.paper.detector import Detector
-from spp_jax.detect.paper.finetune import fine_tune
-from spp_jax.detect.paper.proposer import Proposer
-from spp_jax.detect.paper.regression import fit_regressors
-from spp_jax.detect.paper.svm import fit_svms
-from spp_jax.detect.paper.training_set import prepare_training_set, report_recall
+from spp_jax.detect.paper.detector import PaperDetector
+from spp_jax.detect.paper.fitting import fit_paper
 from spp_jax.detect.presets import preset_config
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
-from spp_jax.models.weights import weights_digest
-from spp_jax.ops.bins import as_grids
-from spp_jax.progress import log
-
-
-def own_layers(network: Network, config: WindowConfig) -> tuple[Linear, ...]:
-    """The network's fc layers, if they were trained on the features that `config` pools."""
-    pooled = [(pooling.layer, as_grids(pooling.levels)) for pooling in config.pooling]
-    is_same = pooled == [(network.last_map, as_grids(network.head_config.levels))]
-    return hidden_layers(network.head) if network.head and is_same and not config.normalise else ()
-
-
-def _stage(name: str, settings: object, fit: Callable[[], Linear]) -> Linear:
-    store = ArrayCache.of("stages", settings)
-    if name in store:
-        log.info("Reusing the %s of an earlier run", name)
-    return from_arrays(store.fetch(name, lambda: as_arrays([fit()])))[0]
 
 
 def require_start(model: object, name: str) -> LearnedDetector:
@@ -52,12 +28,12 @@ def fit_detector(
     network: Network,
     examples: Sequence[Example],
     classes: Sequence[str],
-    config: DetectorConfig | None = None,
+    config: DetectorConfig | LearnedConfig | None = None,
     *,
-    proposer: Proposer | None = None,
+    proposer: WindowSource | None = None,
     positives_only: Sequence[Example] = (),
-    start_from: Detector | None = None,
-) -> Detector:
+    start_from: BaseDetector | None = None,
+) -> PaperDetector | LearnedDetector:
     """Train a detector. Progress is kept in the cache, and a second call continues from there.
 
     Args:
@@ -85,32 +61,4 @@ def fit_detector(
         return fit_learned(network, examples, classes, config, start)
     if start_from is not None:
         raise InputError("start_from is for the learned preset")
-    depth, hidden = SVM_LAYERS.index(config.svm.layer), own_layers(network, config.windows)
-    is_tuned = depth > 0 and config.fine_tuning.steps > 0
-    if depth > len(hidden or (config.fine_tuning.new_widths if is_tuned else ())):
-        raise InputError(
-            f"the network has no {config.svm.layer} for these features: train one with "
-            "--fine-tune-steps, or take --layer pool5"
-        )
-    proposer = proposer or Proposer(config.proposals)
-    data = prepare_training_set(
-        examples, classes, network, config.windows, proposer, positives_only, mirror=config.mirrors
-    )
-    report_recall(data, config.proposals.method)
-    if is_tuned:
-        hidden = fine_tune(data, hidden, config.fine_tuning, config.seed)
-    hidden = hidden[:depth]
-    svms = _stage(
-        "SVMs",
-        (data.digest, weights_digest(as_arrays(hidden)), config.svm, config.seed),
-        lambda: fit_svms(data, hidden, config.svm, config.seed),
-    )
-    still = np.zeros((data.extractor.width, 4 * len(classes)), np.float32)
-    regressors = Linear(still, still[0])
-    if config.regression.enabled:
-        regressors = _stage(
-            "regressors",
-            (data.digest, config.regression, config.seed),
-            lambda: fit_regressors(data, config.regression, config.seed),
-        )
-    return Detector(network.without_head(), tuple(classes), config, hidden, svms, regressors)
+    return fit_paper(network, examples, classes, config, proposer, positives_only)

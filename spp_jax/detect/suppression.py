@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from spp_jax.data.detections import Detections
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
+from spp_jax.detect.interface import MOST_PER_CLASS
 from spp_jax.ops.boxes import box_iou
 from spp_jax.ops.softmax import softmax
 from spp_jax.ops.suppression import nms
@@ -39,6 +41,11 @@ def distinct(found: Detections, iou: float, most_per_class: int) -> Int[Host, "K
 
 def suppress(found: Detections, iou: float, most_per_class: int) -> Detections:
     return found.take(distinct(found, iou, most_per_class))
+
+
+def combine(results: Sequence[Detections], iou: float = 0.3) -> Detections:
+    """NMS over the union of what several detectors of the same classes found."""
+    return suppress(Detections.join(results), iou, MOST_PER_CLASS)
 
 
 def voted(kept: Detections, candidates: Detections) -> Detections:

@@ -17,7 +17,7 @@ from spp_jax.detect.learned.stages import FirstStage, first_stage_loss, paramete
 from spp_jax.detect.learned.start import new_parts, rate_shares, shaped_like, warm_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
 from spp_jax.detect.learned.survey import survey
-from spp_jax.detect.running import detect_each, reached_limit
+from spp_jax.detect.running import detect_each
 from spp_jax.models.weights import weights_digest
 from tests.fixtures.make import learned_config
 from tests.samples import FIXTURES, scene, tiny_network
@@ -84,8 +84,8 @@ def test_a_crowded_tile_is_pointed_out(detector):
     tiled = replace(detector, config=replace(detector.config, framing=detect.Framing(128, 1.0, 60)))
     boxes = [np.arange(12)[:, None] * step + np.array([0, 0, 4, 4]) for step in (5, 100)]
     packed, spread = (detect.Detections.of(each, np.ones(12), np.zeros(12)) for each in boxes)
-    assert "crowded" in reached_limit([tiled], packed)
-    assert reached_limit([tiled], spread) is None
+    assert "crowded" in tiled.reached_limit(packed)
+    assert tiled.reached_limit(spread) is None
 
 
 def test_given_proposals_replace_its_own(detector):

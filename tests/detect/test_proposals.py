@@ -11,7 +11,7 @@ from spp_jax.data import open_dataset
 from spp_jax.detect import ProposalConfig, Proposer
 from spp_jax.detect.paper import opencv
 from spp_jax.detect.paper import proposer as proposals
-from spp_jax.detect.presets import scales_for, typical_shapes
+from spp_jax.detect.paper.presets import scales_for, typical_shapes
 from tests.samples import photo, scene
 
 

@@ -22,6 +22,7 @@ from spp_jax.detect import (
 )
 from spp_jax.detect.layers import Linear, through, truncated
 from spp_jax.detect.paper import finetune, svm
+from spp_jax.detect.paper.detector import PaperDetector
 from spp_jax.detect.paper.rcnn import extractor_for
 from spp_jax.detect.paper.training_set import TrainingImage, report_recall
 from spp_jax.detect.paper.windows import WindowFeatures, nearest_scale
@@ -299,7 +300,7 @@ def test_combined_detectors_share_one_nms(monkeypatch):
         first: Detections.of([[4, 0, 14, 10], [8, 0, 18, 10]], [2, 1], [0, 0]),
         second: Detections.of([[0, 0, 10, 10]], [3], [0]),
     }
-    monkeypatch.setattr(detect.Detector, "_candidates", lambda self, *_: candidates[self])
+    monkeypatch.setattr(PaperDetector, "_candidates", lambda self, *_: candidates[self])
     (found,) = detect_each([first, second], [TESTING[0].image])
     assert found.scores.tolist() == [3, 1]
 

@@ -3,9 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 
-from spp_jax.detect.config import DetectorConfig
+from spp_jax.detect.config import (
+    DetectorConfig,
+    FineTuneConfig,
+    ProposalConfig,
+    RegressionConfig,
+    SvmConfig,
+    WindowConfig,
+    require_seed,
+)
 from spp_jax.errors import InputError, require_positive
 
 LEAST_SIDE, GREATEST_SIDE = 64, 2048
@@ -43,14 +51,26 @@ class Framing:
         return f"{tiles} and also {whole}" if self.whole else tiles
 
 
+@DetectorConfig.register
 @dataclass(frozen=True)
-class LearnedConfig(DetectorConfig):
+class LearnedConfig:
     """The learned preset's settings.
 
-    Of the inherited fields it reads `windows.pooling`, the two IoUs of `svm`, `refinements`,
-    `nms_iou` and `seed`, and `proposals` only when OpenCV's windows are asked for.
+    Each `InitVar` keeps its place in the released constructor, and is ignored.
     """
 
+    # For when OpenCV's windows are asked for in place of the detector's own.
+    proposals: ProposalConfig = ProposalConfig()
+    windows: WindowConfig = WindowConfig()
+    fine_tuning: InitVar[FineTuneConfig] = FineTuneConfig(steps=0)
+    # Its two IoUs say which windows the SVMs learn from.
+    svm: SvmConfig = SvmConfig()
+    regression: InitVar[RegressionConfig] = RegressionConfig()
+    nms_iou: float = 0.3
+    # Times that each window's sides are moved.
+    refinements: int = 0
+    voting: InitVar[bool] = False
+    seed: int = 0
     framing: Framing = Framing()
     epochs: int = 16
     # In an epoch. More than one if an image has more pixels than a mosaic.
@@ -73,8 +93,8 @@ class LearnedConfig(DetectorConfig):
     # Windows that reach the SVMs, from each image or tile.
     windows_kept: int = 100
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __post_init__(self, *_ignored: object) -> None:
+        require_seed(self.seed)
         require_positive(
             epochs=self.epochs,
             mosaics_per_image=self.mosaics_per_image,

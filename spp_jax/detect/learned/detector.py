@@ -6,17 +6,18 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn, Self
 
 import jax
 import numpy as np
 
 from spp_jax.data.detections import Detections
-from spp_jax.data.images.decoding import ImageSource, open_image
+from spp_jax.data.images.decoding import Decoded, ImageSource, open_image
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
+from spp_jax.detect.interface import MOST_DETECTIONS, BaseDetector, Search, WindowSource
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
@@ -24,9 +25,8 @@ from spp_jax.detect.learned.head import Weights
 from spp_jax.detect.learned.inference import Found, Parts, find_objects
 from spp_jax.detect.learned.start import new_parts
 from spp_jax.detect.learned.tiles import Tile, answers_for, tiles_of
-from spp_jax.detect.paper.detector import Detector, checked_proposals
-from spp_jax.detect.paper.proposer import Proposer
 from spp_jax.detect.suppression import distinct
+from spp_jax.detect.windows import checked_proposals
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.deferred import DeferredNetwork
@@ -42,8 +42,8 @@ if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 1, 16
-# Of all of an image's tiles together.
-MOST_DETECTIONS = 5000
+# Several windows fall on each object, so a detector runs out before it reports as many.
+_CROWDED_SHARE = 0.5
 
 
 def inputs_per_batch() -> int:
@@ -59,13 +59,23 @@ class Sighting:
     evidence: Float[Host, "N 3"]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LearnedDetector(Detector):
-    """Its `head` proposes and refines boxes, so it has no fc layers and no linear regressors."""
+def _required() -> NoReturn:
+    raise TypeError("a LearnedDetector needs svms, head and calibration")
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearnedDetector(BaseDetector):
+    """Its `head` proposes and refines boxes, and its `svms` score their pooled features."""
+
+    network: Network
+    classes: tuple[str, ...]
     config: LearnedConfig
-    head: Weights
-    calibration: Calibration
+    # These two keep their places in the released constructor, and are ignored.
+    hidden: InitVar[tuple[Linear, ...]] = ()
+    svms: Linear = field(default_factory=_required)
+    regressors: InitVar[Linear | None] = None
+    head: Weights = field(default_factory=_required)
+    calibration: Calibration = field(default_factory=_required)
     # The first stage's losses while it was fitted: for classes, cells' boxes and edges.
     losses: Float[Host, "steps 3"] = field(default_factory=lambda: np.zeros((0, 3)))
 
@@ -73,17 +83,22 @@ class LearnedDetector(Detector):
     def of(
         cls, network: Network, classes: Sequence[str], config: LearnedConfig, parts: Parts
     ) -> LearnedDetector:
-        head, svms, calibration = jax.device_put(parts)
-        still = np.broadcast_to(np.float32(0), (len(svms.kernel), 4 * len(classes)))
-        regressors = Linear(still, still[0])
-        return cls(network, tuple(classes), config, (), svms, regressors, head, calibration)
+        return cls(network, tuple(classes), config, **jax.device_put(parts)._asdict())
 
     @property
     def parts(self) -> Parts:
         return Parts(self.head, self.svms, self.calibration)
 
+    @property
+    def nms_iou(self) -> float:
+        return self.config.nms_iou
+
+    @property
+    def images_at_once(self) -> int:
+        return inputs_per_batch()
+
     @cached_property
-    def proposer(self) -> Proposer:
+    def proposer(self) -> WindowSource:
         return _OwnWindows(self)
 
     @cached_property
@@ -112,6 +127,26 @@ class LearnedDetector(Detector):
         """
         (sighting,) = self.sight([image], None if proposals is None else [proposals])
         return sighting.found.take(sighting.found.scores > threshold)
+
+    def find(
+        self, images: Sequence[Decoded], search: Search, partners: Sequence[Self] = ()
+    ) -> list[Detections]:
+        propose = search.proposer
+        given = [propose(each, cache=search.cache) for each in images] if propose else None
+        return [sighting.found for sighting in self.sight(images, given)]
+
+    def reached_limit(self, found: Detections) -> str | None:
+        if len(found) >= MOST_DETECTIONS:
+            return f"only the best {MOST_DETECTIONS} boxes are reported"
+        count, framing = self.config.windows_kept, self.config.framing
+        reach = framing.side / framing.tile_zoom / 2 if framing.tile_zoom else np.inf
+        centres = found.boxes[found.scores > 0].reshape(-1, 2, 2).mean(axis=1)
+        in_one_input = ((np.abs(centres - each) <= reach).all(axis=1).sum() for each in centres)
+        if max(in_one_input, default=0) < _CROWDED_SHARE * count:
+            return None
+        return (
+            f"far more crowded than the training images; only {count} windows are examined at once"
+        )
 
     def sight(
         self, sources: Sequence[ImageSource], proposals: Sequence[Float[Host, "N 4"]] | None = None
@@ -169,12 +204,11 @@ def _batches(tiles: Sequence[Sequence[Tile]]) -> list[list[tuple[int, Tile]]]:
     return [same[i : i + size] for same in by_shape.values() for i in range(0, len(same), size)]
 
 
-class _OwnWindows(Proposer):
+class _OwnWindows:
     """A learned detector's windows, for use wherever a `Proposer` is taken."""
 
     def __init__(self, detector: LearnedDetector) -> None:
-        super().__init__(detector.config.proposals)
-        self._detector = detector
+        self.config, self._detector = detector.config.proposals, detector
 
     def __call__(self, source: ImageSource, *, cache: bool = False) -> Float[Host, "N 4"]:
         return np.unique(self._detector.detect(source, threshold=-math.inf).boxes, axis=0)

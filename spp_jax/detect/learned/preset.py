@@ -10,7 +10,6 @@ import numpy as np
 from spp_jax.data.dataset import Example
 from spp_jax.detect.box_sizes import BoxSizes, measure_boxes
 from spp_jax.detect.config import (
-    FineTuneConfig,
     MapPooling,
     ProposalConfig,
     SvmConfig,
@@ -98,8 +97,7 @@ def learned_config(
         WindowConfig(
             tuple(map(MapPooling, layers, [(3, 2, 1), (2, 1)])), (framing.side,), normalise=True
         ),
-        FineTuneConfig(steps=0),
-        SvmConfig("pool5", positive_iou=0.6, negative_iou=0.4, centre=True),
+        svm=SvmConfig("pool5", positive_iou=0.6, negative_iou=0.4, centre=True),
         nms_iou=0.5,
         refinements=2,
         framing=framing,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from spp_jax.detect.config import SvmConfig, WindowConfig
-from spp_jax.detect.paper.windows import join_maps
+from spp_jax.detect.windows import join_maps
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area, box_iou
 from spp_jax.ops.geometry import project_boxes
@@ -18,8 +18,6 @@ from spp_jax.shapes import Array, Float
 
 if TYPE_CHECKING:
     from spp_jax.detect.learned.assignment import Targets
-
-if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
 

@@ -1,4 +1,4 @@
-"""A trained detector."""
+"""The paper's detector, once trained."""
 
 from __future__ import annotations
 
@@ -6,20 +6,27 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from spp_jax.data.detections import Detections
-from spp_jax.data.images.decoding import Decoded, ImageSource, decode_once
+from spp_jax.data.images.decoding import (
+    Decoded,
+    ImageSource,
+    UnreadableImageError,
+    attempt,
+    decode_once,
+)
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.detect.config import DetectorConfig
+from spp_jax.detect.interface import MOST_PER_CLASS, BaseDetector, Search
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
 from spp_jax.detect.paper.proposer import Proposer
 from spp_jax.detect.paper.rcnn import extractor_for
 from spp_jax.detect.paper.windows import MapExtractor, WindowFeatures
 from spp_jax.detect.suppression import suppress, voted
+from spp_jax.detect.windows import checked_proposals
 from spp_jax.errors import InputError
 from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
@@ -30,13 +37,12 @@ from spp_jax.shapes import Float, Host
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
-MOST_PER_CLASS = 100
 # Refinement takes this many of the best boxes, after dropping near copies.
 _REFINED, _REFINED_IOU = 256, 0.6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Detector:
+class PaperDetector(BaseDetector):
     network: Network
     classes: tuple[str, ...]
     config: DetectorConfig
@@ -45,8 +51,11 @@ class Detector:
     svms: Linear
     regressors: Linear
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(classes={self.classes})"
+    shares_windows: ClassVar[bool] = True
+
+    @property
+    def nms_iou(self) -> float:
+        return self.config.nms_iou
 
     @cached_property
     def extractor(self) -> MapExtractor:
@@ -83,7 +92,20 @@ class Detector:
         """
         image = decode_once(image)
         boxes = self.proposer(image, cache=cache) if proposals is None else as_boxes(np, proposals)
-        return detect_together([self], image, boxes, threshold, cache)
+        return detect_together([self], image, boxes, Search(threshold, cache=cache))
+
+    def find(
+        self, images: Sequence[Decoded], search: Search, partners: Sequence[Self] = ()
+    ) -> list[Detections | UnreadableImageError]:
+        def in_one(image: Decoded) -> Detections:
+            boxes = (search.proposer or self.proposer)(image, cache=search.cache)
+            return detect_together([self, *partners], image, boxes, search)
+
+        return [attempt(in_one, image) for image in images]
+
+    def reached_limit(self, found: Detections) -> str | None:
+        is_full = np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS
+        return f"only the best {MOST_PER_CLASS} boxes of a class are reported" if is_full else None
 
     def _candidates(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
         """The boxes scored and regressed for each class, before NMS."""
@@ -108,10 +130,10 @@ class Detector:
         boxes = clip_boxes(decode_boxes(found.boxes, deltas), size)
         return replace(found, boxes=boxes).take(box_area(boxes) > 0)
 
-    def compressed(self, ranks: Sequence[int] = (1024, 256)) -> Detector:
+    def compressed(self, ranks: Sequence[int] = (1024, 256)) -> Self:
         """With fc6 and fc7 replaced by truncated SVDs of these ranks: faster, and less exact."""
         if not self.hidden:
-            raise InputError("this detector has no fc layers to compress")
+            return super().compressed(ranks)
         if len(ranks) < len(self.hidden) or min(ranks) < 1:
             raise InputError(f"ranks must be one positive number for each fc layer; got {ranks}")
         return replace(self, hidden=tuple(map(truncated, self.hidden, ranks)))
@@ -122,44 +144,18 @@ class Detector:
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
 
 
-def checked_proposals(boxes: Float[Host, "N 4"], size: Size) -> Float[Host, "M 4"]:
-    """Clipped to the image, without those that leave nothing."""
-    if len(boxes) > MAX_WINDOWS:
-        raise InputError(f"{len(boxes):,} proposals is over the limit of {MAX_WINDOWS:,}")
-    boxes = clip_boxes(as_boxes(np, boxes), size)
-    return boxes[box_area(boxes) > 0]
-
-
-def above(found: Detections, threshold: float, or_closest: bool = False) -> Detections:
-    """Those that score above the threshold. With `or_closest`, the best one if none does."""
-    is_above = found.scores > threshold
-    if or_closest and len(found) and not is_above.any():
-        return found.take([int(found.scores.argmax())])
-    return found.take(is_above)
-
-
-def restore_detector(bundle: Bundle, network: Network) -> Detector:
+def restore_detector(bundle: Bundle, network: Network) -> PaperDetector:
     *hidden, svms, regressors = from_arrays(saved_parts(bundle))
     config = from_json(DetectorConfig, bundle.description["config"])
     classes = tuple(bundle.description["classes"])
-    return Detector(network, classes, config, tuple(hidden), svms, regressors)
+    return PaperDetector(network, classes, config, tuple(hidden), svms, regressors)
 
 
 def detect_together(
-    detectors: Sequence[Detector],
-    image: Decoded,
-    boxes: Float[Host, "N 4"],
-    threshold: float,
-    cache: bool,
-    or_closest: bool = False,
+    detectors: Sequence[PaperDetector], image: Decoded, boxes: Float[Host, "N 4"], search: Search
 ) -> Detections:
     """Section 4.4: every detector scores every box, and one NMS, the first's, takes the union."""
-    found = Detections.join([each._candidates(image, boxes, cache) for each in detectors])
+    found = Detections.join([each._candidates(image, boxes, search.cache) for each in detectors])
     config = detectors[0].config
-    kept = suppress(above(found, threshold, or_closest), config.nms_iou, MOST_PER_CLASS)
+    kept = suppress(search.kept(found), config.nms_iou, MOST_PER_CLASS)
     return voted(kept, found) if config.voting else kept
-
-
-def combine(results: Sequence[Detections], iou: float = 0.3) -> Detections:
-    """NMS over the union of what several detectors of the same classes found."""
-    return suppress(Detections.join(results), iou, MOST_PER_CLASS)

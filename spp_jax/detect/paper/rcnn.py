@@ -11,7 +11,8 @@ from spp_jax.data.images.decoding import ImageSource, decode_once, open_image
 from spp_jax.data.images.resizing import Size, resize
 from spp_jax.data.streaming.buckets import Job, run_in_buckets
 from spp_jax.detect.config import WindowConfig
-from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures, join_maps, to_half
+from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures, to_half
+from spp_jax.detect.windows import join_maps
 from spp_jax.models.compiled import compiled
 from spp_jax.ops.pyramid import pool
 from spp_jax.shapes import Array, Float, Host

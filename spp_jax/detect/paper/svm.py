@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from spp_jax.detect.config import SvmConfig
+from spp_jax.detect.interface import NEVER
 from spp_jax.detect.layers import Linear, side_by_side, through
 from spp_jax.detect.paper.training_set import Labelled, TrainingImage, TrainingSet, random_windows
 from spp_jax.detect.paper.windows import WindowFeatures
@@ -21,8 +22,6 @@ from spp_jax.shapes import Bool, Float, Host, Int
 # From the authors' release.
 MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
 HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
-# What a class scores everywhere when it has nothing to learn from.
-NEVER = -1e4
 _SAMPLED_IMAGES = 32
 
 

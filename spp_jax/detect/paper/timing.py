@@ -6,10 +6,10 @@ import time
 
 from spp_jax.data.images.decoding import ImageSource, open_image
 from spp_jax.data.images.resizing import size_of
-from spp_jax.detect.paper.detector import Detector
+from spp_jax.detect.paper.detector import PaperDetector
 
 
-def seconds_per_image(detector: Detector, source: ImageSource) -> tuple[float, float]:
+def seconds_per_image(detector: PaperDetector, source: ImageSource) -> tuple[float, float]:
     """For the convolutions, then for pooling and scoring, without proposals or compilation."""
     image, boxes = open_image(source), detector.proposer(source, cache=True)
     extractor, size = detector.extractor, size_of(image)

@@ -23,7 +23,7 @@ from spp_jax.data.images.decoding import (
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.detect.box_sizes import NOTHING_TO_LEARN
 from spp_jax.detect.config import Method, WindowConfig
-from spp_jax.detect.paper.proposer import Proposer
+from spp_jax.detect.interface import WindowSource
 from spp_jax.detect.paper.rcnn import extractor_for
 from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures
 from spp_jax.errors import InputError
@@ -182,7 +182,7 @@ def at_most(
 
 
 def _prepare(
-    extractor: MapExtractor, proposer: Proposer | None, mirror: bool, example: Example
+    extractor: MapExtractor, proposer: WindowSource | None, mirror: bool, example: Example
 ) -> TrainingImage:
     source, objects = decode_once(example.image), example.annotated
     size = size_of(source.image)
@@ -197,7 +197,7 @@ def _prepare(
     return TrainingImage(example.image, content, size, objects, boxes, proposer is None)
 
 
-def _bytes_per_image(extractor: MapExtractor, proposer: Proposer) -> int:
+def _bytes_per_image(extractor: MapExtractor, proposer: WindowSource) -> int:
     """About what the float16 maps or windows of a photograph take in the cache."""
     if extractor.config.warp:
         return 2 * extractor.width * proposer.config.max_windows
@@ -213,7 +213,7 @@ def prepare_training_set(
     classes: Sequence[str],
     network: Network,
     config: WindowConfig,
-    proposer: Proposer,
+    proposer: WindowSource,
     positives_only: Sequence[Example] = (),
     *,
     mirror: bool = False,

@@ -19,6 +19,7 @@ from spp_jax.data.images.decoding import Decoded, ImageSource, image_digest, ima
 from spp_jax.data.images.resizing import Size, at_short_side, with_short_side
 from spp_jax.data.streaming.buckets import bucket_count, bucket_shape, pad_to
 from spp_jax.detect.config import WindowConfig
+from spp_jax.detect.windows import join_maps
 from spp_jax.errors import InputError
 from spp_jax.models.compiled import compiled
 from spp_jax.models.storage.saving import network_digest
@@ -87,12 +88,6 @@ def _facing(source: ImageSource, mirrored: bool) -> ImageSource:
 def _boxes_facing(boxes: Float[Host, "N 4"], size: Size, mirrored: bool) -> Float[Host, "N 4"]:
     x0, y0, x1, y1 = boxes.T
     return np.stack([size[1] - x1, y0, size[1] - x0, y1], axis=1) if mirrored else boxes
-
-
-def join_maps(parts: Sequence[Array], config: WindowConfig) -> Float[Array, "N D"]:
-    if config.normalise:
-        parts = [x * jax.lax.rsqrt((x * x).sum(axis=1, keepdims=True) + 1e-12) for x in parts]
-    return jnp.concatenate(parts, axis=1)
 
 
 def to_half(array: Array) -> Array:
