@@ -13,6 +13,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from spp_jax.atomic import write_text
+from spp_jax.data.code_pages import code_page
 from spp_jax.data.dataset import Dataset, Example
 from spp_jax.data.detections import Detections
 from spp_jax.data.files import files_in, read_json, read_lines
@@ -146,7 +147,9 @@ def _indices_by_name(examples: Sequence[Example], is_coco: bool) -> dict[str, in
     return indices
 
 
-def read_results(path: Path, dataset: Dataset, examples: Sequence[Example]) -> list[Detections]:
+def read_results(
+    path: Path, dataset: Dataset, examples: Sequence[Example], encoding: str | None = None
+) -> list[Detections]:
     """The detections of each example, from a COCO `.json`, or a devkit file or folder."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
@@ -156,9 +159,9 @@ def read_results(path: Path, dataset: Dataset, examples: Sequence[Example]) -> l
     distinct = {id(table): table for table in tables}
     labels = {key: {id_key(k): v for k, v in table.items()} for key, table in distinct.items()}
     rows: list[list[tuple[Sequence[float], float, int]]] = [[] for _ in examples]
-    for place, image, category, score, box in (
-        _coco_rows(path) if is_coco else _devkit_rows(path, dataset.classes)
-    ):
+    with code_page(encoding):
+        stated = list(_coco_rows(path) if is_coco else _devkit_rows(path, dataset.classes))
+    for place, image, category, score, box in stated:
         index = places.get(clean_name(image), places.get(PureWindowsPath(image).stem))
         if index is None:
             raise InputError(f"{place}: the image {image!r} is not in this split; see --split")

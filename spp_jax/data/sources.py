@@ -11,6 +11,7 @@ from typing import NamedTuple, get_args
 
 from spp_jax.data.assembly.assemble import assemble
 from spp_jax.data.assembly.choosing import Candidate, choose
+from spp_jax.data.code_pages import code_page
 from spp_jax.data.dataset import Dataset, Task
 from spp_jax.data.exposure import on_one_scale
 from spp_jax.data.files import UNDECODABLE, has_suffix, peek
@@ -55,6 +56,7 @@ def open_dataset(
     *,
     format: Format | None = None,
     images: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
 ) -> Dataset:
     """Read a dataset's annotations. Its images are decoded only later.
 
@@ -63,6 +65,7 @@ def open_dataset(
       task: Refuse a dataset of the other kind, and warn if this one has problems.
       format: How it is annotated, where a folder can be read in several ways.
       images: The folder of the images, where they are elsewhere or there are several.
+      encoding: The code page of text files that are not Unicode, such as `gbk`.
 
     >>> dataset = open_dataset("demo", "detection")
     >>> len(dataset.classes), len(dataset.for_fitting()), len(dataset.for_evaluation())
@@ -76,7 +79,8 @@ def open_dataset(
             raise InputError(f"--format and --images are for files and folders, not for {source}")
         dataset = read_demo(task or "classification") if source == DEMO else read_tfds(source[5:])
     else:
-        dataset = _read_path(Path(source).expanduser(), task, format, images)
+        with code_page(encoding):
+            dataset = _read_path(Path(source).expanduser(), task, format, images)
     if task and dataset.task != task:
         can_be_folders = task == "classification" and Path(source).is_dir() and not format
         raise InputError(

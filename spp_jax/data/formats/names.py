@@ -1,5 +1,6 @@
-"""The names that `--format` takes. Importing this loads no reader."""
+"""The names that `--format` and `--save-format` take. Importing this loads no reader."""
 
 from typing import Literal
 
 Format = Literal["folders", "voc", "coco", "yolo", "labelme", "cvat", "csv"]
+LabelFormat = Literal["yolo", "coco", "voc", "labelme", "label-studio"]
