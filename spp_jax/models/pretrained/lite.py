@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import replace
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
 from spp_jax.errors import InputError, install_command
 from spp_jax.models.names import LITE0, LITE2
+from spp_jax.models.pretrained.imagenet import imagenet_classes
 from spp_jax.models.pretrained.torch_file import read_state_dict
 from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.storage.bundle import Bundle
@@ -24,12 +25,6 @@ _INPUT_SIZES = {LITE0: 224, LITE2: 260}
 _BATCH_NORM_EPSILON = 1e-3
 # The usual ImageNet mean and deviation would raise no error, and cost much accuracy.
 _PREPROCESSING = Preprocessing((127.0,) * 3, (128.0,) * 3, resample="bicubic")
-
-
-def imagenet_classes() -> dict[str, str]:
-    """ImageNet's 1,000 WordNet ids and their names, in the order of the logits."""
-    text = resources.files(__package__).joinpath("imagenet_classes.txt").read_text("utf-8")
-    return dict(line.split(" ", 1) for line in text.splitlines())
 
 
 def _read_checked(name: str) -> bytes:
