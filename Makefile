@@ -21,10 +21,11 @@ lint: .venv/.installed-dev
 notebooks: .venv/.installed-dev
 	.venv/bin/python notebooks/execute.py $(NOTEBOOKS)
 
-# PyTorch is for the benchmarks only, so it has an environment of its own.
+# PyTorch is only for the benchmarks and the tests' reference outputs, so it lives apart.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python $(PIP_INSTALL) torch==2.14.1 torchvision==0.29.1 pillow
+	.venv-peers/bin/python $(PIP_INSTALL) torch==2.14.1 torchvision==0.29.1 pillow \
+		timm==1.0.31 transformers==5.27.1
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "spp-jax needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -32,7 +33,7 @@ peers:
 
 .venv/.installed: pyproject.toml constraints.txt | .venv/pyvenv.cfg
 	@echo "Installing spp-jax into .venv"
-	.venv/bin/python $(PIP_INSTALL) --constraint constraints.txt --editable '.[detect]'
+	.venv/bin/python $(PIP_INSTALL) --constraint constraints.txt --editable '.[video]'
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | .venv/pyvenv.cfg

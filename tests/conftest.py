@@ -1,6 +1,7 @@
 import logging
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -28,6 +29,10 @@ import pytest  # noqa: E402
 
 from spp_jax.cli.main import main  # noqa: E402
 from spp_jax.progress import log, warn_once  # noqa: E402
+from tests import network  # noqa: E402
+
+network.silence_telemetry()
+sys.addaudithook(FENCE := network.Fence())
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -42,6 +47,41 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    FENCE.is_open = "hub" in item.fixturenames
+
+
+@pytest.fixture(autouse=True)
+def _no_other_network():
+    yield
+    refused, FENCE.refused = FENCE.refused, []
+    assert not refused, "only a test with the `hub` fixture may leave this machine"
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """Lets a test reach the Hugging Face Hub, or makes do with its cache.
+
+    Call it with the repositories that the test reads, to skip if the cache alone lacks one.
+    """
+    cached = None if network.hub_is_reachable() else network.cached_repositories()
+
+    def require(*repositories):
+        if cached is not None and not (cached and cached.issuperset(repositories)):
+            network.absent("the Hugging Face Hub is out of reach, and its cache lacks the weights")
+
+    require()
+    return require
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    """The browser's path, for Playwright's `executable_path`."""
+    found = shutil.which("chromium") or shutil.which("chromium-browser")
+    return found or network.absent("there is no chromium on the PATH")
 
 
 @pytest.fixture(autouse=True, scope="session")
