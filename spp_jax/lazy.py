@@ -6,6 +6,12 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
+
+
+def from_above(module: str) -> ModuleType:
+    """A module of a higher layer, for a convenience method on a type that the layer builds on."""
+    return import_module(f"spp_jax.{module}")
 
 
 def lazy_exports(

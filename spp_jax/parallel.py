@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 from spp_jax.errors import InputError
@@ -21,6 +22,20 @@ def core_count() -> int:
 def heavy_job_count() -> int:
     """How many jobs to run at once if each holds whole images, maps or features in memory."""
     return min(core_count(), 4)
+
+
+@cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def require_unforked() -> None:
+    """Call before JAX is set to work. A forked child has none of its threads, and would hang."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "this process was forked from one that had loaded or run a model, and JAX cannot run "
+            'in it. Use threads, or multiprocessing.get_context("spawn")'
+        )
 
 
 def shard_of(items: Sequence[Item], shard: tuple[int, int]) -> Sequence[Item]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_boxes_to_learn
+from spp_jax.data.fitted import Seen
 from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.interface import BaseDetector, WindowSource
 from spp_jax.detect.learned.config import LearnedConfig
@@ -58,7 +60,10 @@ def fit_detector(
         if is_classic:
             raise InputError("proposer and positives_only are not for the learned preset")
         start = None if start_from is None else require_start(start_from, "start_from")
-        return fit_learned(network, examples, classes, config, start)
+        fitted = fit_learned(network, examples, classes, config, start)
+        earlier = start.seen.fitted if start else frozenset()
+        return replace(fitted, seen=Seen(Seen.of(examples).fitted | earlier))
     if start_from is not None:
         raise InputError("start_from is for the learned preset")
-    return fit_paper(network, examples, classes, config, proposer, positives_only)
+    detector = fit_paper(network, examples, classes, config, proposer, positives_only)
+    return replace(detector, seen=Seen.of([*examples, *positives_only]))

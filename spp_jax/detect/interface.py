@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 from spp_jax.data.detections import Detections
-from spp_jax.data.images.decoding import Decoded, ImageSource, UnreadableImageError
+from spp_jax.data.fitted import Seen
+from spp_jax.data.image_lists import Images, for_one_or_each
+from spp_jax.data.images.decoding import Decoded, ImageSource, UnreadableImageError, succeeded
 from spp_jax.errors import InputError
+from spp_jax.lazy import from_above
 
 if TYPE_CHECKING:
     from spp_jax.detect.config import ProposalConfig
@@ -53,6 +56,7 @@ class BaseDetector(ABC):
     """The paper's detector and the learned one are siblings under this."""
 
     classes: tuple[str, ...]
+    seen: Seen = Seen()
     # Whether several of this kind score the same windows, and so run as `partners` of the first.
     shares_windows: ClassVar[bool] = False
 
@@ -69,6 +73,35 @@ class BaseDetector(ABC):
         cache: bool = False,
     ) -> Detections:
         """Boxes that score above `threshold`, best first."""
+
+    def predict(
+        self, images: Images, *, conf: float | None = None, all_labels: bool = False
+    ) -> Detections | list[Detections]:
+        """The objects in an image, or in each of a list, as `spp detect` reports them.
+
+        Args:
+          images: A path, a uint8 RGB array or a Pillow image, or a list of those.
+          conf: The least probability. By default, the one that balances misses and false alarms.
+          all_labels: Keep the second guesses at an object's class, as `detect` does.
+
+        Example::
+
+            for each in spp_jax.load("sppnet-voc").predict("photo.jpg"):
+                print(each.class_name, each.confidence, each.xyxy)
+        """
+        if conf is not None and not 0 <= conf <= 1:
+            raise InputError(f"conf is a probability, from 0 to 1; got {conf}")
+        threshold = 0.0 if conf is None else NEVER / 2
+
+        def in_each(sources: Sequence[ImageSource]) -> Iterator[Detections]:
+            results = from_above("detect.running").detect_each([self], sources, threshold)
+            for source, result in zip(sources, results, strict=True):
+                (found,) = succeeded([result])
+                found = replace(found.named(self.classes), image=source)
+                found = found if conf is None else found[found.confidence >= conf]
+                yield found if all_labels else found.one_label_each()
+
+        return for_one_or_each(in_each, images)
 
     @abstractmethod
     def find(

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.errors import InputError, require_choice
+from spp_jax.lazy import from_above
 from spp_jax.models.backbones.base import Backbone
 from spp_jax.models.backbones.paper import Architecture, Initialisation, PaperBackbone, scale_width
 from spp_jax.models.head import FullyConnected
@@ -19,6 +21,11 @@ from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids, num_bins
 from spp_jax.ops.pyramid import pool
 from spp_jax.shapes import AnyArray, Array, Float, Int, Shaped
+
+if TYPE_CHECKING:
+    from spp_jax.classify.views import Views
+    from spp_jax.data.image_lists import Images
+    from spp_jax.data.predictions import Prediction
 
 
 class Network(nnx.Module):
@@ -114,6 +121,16 @@ class Network(nnx.Module):
             outputs |= self.head(outputs["pooled"], dropout_keys)
             outputs["probabilities"] = nnx.softmax(outputs["logits"])
         return outputs
+
+    def predict(self, images: Images, views: Views | None = None) -> Prediction | list[Prediction]:
+        """The classes of a path, a uint8 array or a Pillow image, or of each in a list.
+
+        Example::
+
+            print(spp_jax.load("resnet50").predict("cat.jpg").class_name)
+        """
+        each = partial(from_above("classify.predictions").each_prediction, self, views=views)
+        return from_above("data.image_lists").for_one_or_each(each, images)
 
     def without_head(self) -> Network:
         mean_image = None if self.mean_image is None else self.mean_image[...]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spp_jax.errors import InputError
+from spp_jax.parallel import require_unforked
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +28,7 @@ def weights_of(tree: Any) -> dict[str, np.ndarray]:
 
 def with_weights(skeleton: Tree, weights: Mapping[str, np.ndarray]) -> Tree:
     """A copy of `skeleton`, which may hold only shapes, filled from `weights`."""
+    require_unforked()
 
     def fill(path: Any, leaf: Any) -> jax.Array:
         name = _name(path)

@@ -18,9 +18,13 @@ from spp_jax.classify.transfer.features import (
     require_usable,
     store_features,
 )
+from spp_jax.classify.transfer.likeness import Likeness, likeness_of
 from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import require_classes_to_learn
+from spp_jax.data.fitted import Seen
+from spp_jax.data.image_lists import Images, for_one_or_each
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, report_skipped
+from spp_jax.data.predictions import Prediction
 from spp_jax.data.streaming.shared_shapes import of_commonest_shape
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.storage.bundle import Bundle, saved_parts
@@ -41,7 +45,7 @@ _SAMPLING_NOISE = 0.05
 _LEAST_PER_SAMPLED_CLASS = 6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Classifier:
     network: Network
     classes: tuple[str, ...]
@@ -51,30 +55,55 @@ class Classifier:
     # Scores are `softmax(sharpness * margins)`, calibrated on held-out training images.
     sharpness: float
     c: float
+    likeness: Likeness | None = None
+    seen: Seen = Seen()
+
+    def __repr__(self) -> str:
+        return f"Classifier(classes={self.classes})"
+
+    def predictions(
+        self, images: Sequence[ImageSource]
+    ) -> Iterator[Prediction | UnreadableImageError]:
+        for result in features_of_usable(self.network, images, [self.spec]):
+            if isinstance(result, UnreadableImageError):
+                yield result
+                continue
+            features = result[0].astype(np.float32)
+            # einsum stays on this thread; BLAS would fight XLA for the cores.
+            margins = np.einsum("d,dk->k", features, self.kernel) + self.bias
+            unfamiliar = self.likeness is not None and self.likeness.is_unfamiliar(features)
+            yield Prediction(softmax(self.sharpness * margins), self.classes, unfamiliar)
 
     def probabilities(
         self, images: Sequence[ImageSource]
     ) -> Iterator[Float[Host, "K"] | UnreadableImageError]:
-        for result in features_of_usable(self.network, images, [self.spec]):
-            if isinstance(result, UnreadableImageError):
-                yield result
-            else:
-                # einsum stays on this thread; BLAS would fight XLA for the cores.
-                margins = np.einsum("d,dk->k", result[0].astype(np.float32), self.kernel)
-                yield softmax(self.sharpness * (margins + self.bias))
+        for each in self.predictions(images):
+            yield each if isinstance(each, UnreadableImageError) else each.probabilities
+
+    def predict(self, images: Images) -> Prediction | list[Prediction]:
+        """The class of a path, a uint8 RGB array or a Pillow image, or of each in a list.
+
+        Example::
+
+            print(spp_jax.load("pet-model").predict("photo.jpg").class_name)
+        """
+        return for_one_or_each(self.predictions, images)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         description = {name: getattr(self, name) for name in ("classes", "spec", "sharpness", "c")}
-        parts = {"kernel": self.kernel, "bias": self.bias}
+        description["seen"] = self.seen.as_json()
+        parts = {"kernel": self.kernel, "bias": self.bias, "likeness": self.likeness}
         save_model(path, "classifier", self.network, description, parts, overwrite=overwrite)
 
 
 def restore_classifier(bundle: Bundle, network: Network) -> Classifier:
     saved, parts = bundle.description, saved_parts(bundle)
     spec, classes = from_json(FeatureSpec, saved["spec"]), tuple(saved["classes"])
-    return Classifier(
-        network, classes, spec, parts["kernel"], parts["bias"], saved["sharpness"], saved["c"]
-    )
+    svms = parts["kernel"], parts["bias"], saved["sharpness"], saved["c"]
+    likeness = None
+    if "likeness.centres" in parts:  # Formats 1 and 2 have none.
+        likeness = Likeness(parts["likeness.centres"], parts["likeness.least"])
+    return Classifier(network, classes, spec, *svms, likeness, Seen.from_json(saved.get("seen")))
 
 
 def default_spec(network: Network) -> FeatureSpec:
@@ -213,4 +242,7 @@ def fit_classifier(
     kernel, bias = svm.fit_linear_svms(store, svm.signs_of(labels, len(classes)), best.c, gram)
     needs_head = set(store.spec.layers) & set(network.fc_names)
     kept = network if needs_head else network.without_head()
-    return Classifier(kept, tuple(classes), store.spec, kernel, bias, best.sharpness, best.c)
+    record = likeness_of(store, labels, len(classes)), Seen.of(examples)
+    return Classifier(
+        kept, tuple(classes), store.spec, kernel, bias, best.sharpness, best.c, *record
+    )

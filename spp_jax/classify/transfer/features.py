@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from spp_jax.cache.arrays import ArrayCache, require_room
-from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.transfer.choices import View
+from spp_jax.data.image_lists import image_list
 from spp_jax.data.images.decoding import (
     ImageSource,
     UnreadableImageError,
@@ -66,9 +66,14 @@ def _unit(x: Float[Array, "B D"]) -> Float[Array, "B D"]:
     return x * lax.rsqrt((x * x).sum(axis=1, keepdims=True) + 1e-20)
 
 
-def _describe(
-    network: Network, specs: Sequence[FeatureSpec], images: Array, sizes: Array, _: None
+def describe(
+    network: Network,
+    specs: Sequence[FeatureSpec],
+    images: Array,
+    sizes: Array | None = None,
+    _: None = None,
 ) -> list[Float[Array, "B D"]]:
+    """Pure JAX: each spec's features of images that are already at its view and scale."""
     for spec in specs:
         require_usable(network, spec)
     outputs = network(images, sizes)
@@ -76,7 +81,8 @@ def _describe(
     def of_layer(spec: FeatureSpec, layer: str) -> Array:
         if layer in network.fc_names or not spec.levels:
             return outputs[layer].reshape(len(images), -1)
-        cells = network.map_spec(layer).geometry.output_size(sizes)
+        geometry = network.map_spec(layer).geometry
+        cells = None if sizes is None else geometry.output_size(sizes)
         pooled = pool(outputs[layer], spec.levels, reduction=spec.reduction, sizes=cells)
         if not spec.balance_levels:
             return pooled
@@ -121,7 +127,7 @@ def feature_length(network: Network, spec: FeatureSpec) -> int:
     require_usable(network, spec)
     image = jax.ShapeDtypeStruct((1, spec.scale, spec.scale, 3), np.uint8)
     size = jax.ShapeDtypeStruct((1, 2), np.int32)
-    (vectors,) = jax.eval_shape(lambda n, *a: _describe(n, [spec], *a), network, image, size, None)
+    (vectors,) = jax.eval_shape(lambda n, *a: describe(n, [spec], *a), network, image, size, None)
     return int(vectors.shape[1])
 
 
@@ -148,7 +154,7 @@ def features_of_usable(
     def inputs(source: ImageSource) -> list[tuple[np.ndarray, None]]:
         return [(_pixels(source, specs[0], network.preprocessing.resample), None)]
 
-    run = compiled(_describe, network, tuple(specs))
+    run = compiled(describe, network, tuple(specs))
     for result in run_per_image(run, inputs, images, shape_for, has_fc=has_fc_layers(network)):
         yield result if isinstance(result, UnreadableImageError) else result[0]
 

@@ -24,7 +24,7 @@ def signs_of(labels: Int[Host, "N"], classes: int) -> Int[Host, "N K"]:
     return np.where(labels[:, None] == np.arange(classes)[None], 1, -1).astype(np.int8)
 
 
-def _blocks(features: Any) -> list[slice]:
+def blocks_of(features: Any) -> list[slice]:
     """The short one comes first, since a Gram matrix reads the first most often."""
     size = max(1, _BLOCK_VALUES // features[:1].shape[1])
     return [slice(max(0, end - size), end) for end in range(len(features), 0, -size)][::-1]
@@ -39,7 +39,7 @@ def gram_matrices(features: Any, shares: Sequence[int]) -> list[Float[Host, "N N
     """A `gram_matrix` for each run of columns. The runs' lengths are in proportion to `shares`."""
     cuts = np.cumsum(shares)[:-1] * (features[:1].shape[1] // sum(shares))
     grams = [np.empty((len(features), len(features)), np.float32) for _ in shares]
-    blocks = _blocks(features)
+    blocks = blocks_of(features)
 
     # A function, so that the other block is freed before the next is read.
     def fill(rows: slice, mine: list[np.ndarray], others: slice) -> None:
@@ -132,5 +132,5 @@ def fit_linear_svms(
     if gram is None and len(features) > MOST_FOR_GRAM:
         return _fit_streaming(features, signs, c)
     coefficients, biases = solve_dual(gram_matrix(features) if gram is None else gram, signs, c)
-    parts = (features[rows].T @ coefficients[rows] for rows in _blocks(features))
+    parts = (features[rows].T @ coefficients[rows] for rows in blocks_of(features))
     return np.asarray(sum(parts)), biases

@@ -13,7 +13,7 @@ import numpy as np
 
 from spp_jax.data.images.decoding import UnreadableImageError, attempt
 from spp_jax.data.images.resizing import Size
-from spp_jax.parallel import heavy_job_count, parallel_map
+from spp_jax.parallel import heavy_job_count, parallel_map, require_unforked
 from spp_jax.shapes import Host, UInt8
 
 _STEP = 16
@@ -96,6 +96,7 @@ def run_in_buckets(
 
     `total` bounds the number of jobs, so that a lone image is not padded to a full batch.
     """
+    require_unforked()
 
     def run(item: tuple[list[Job], Size, int]) -> list[tuple[Any, Any]]:
         batch, shape, size = item

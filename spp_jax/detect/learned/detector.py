@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from spp_jax.data.detections import Detections
+from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import Decoded, ImageSource, open_image
 from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.data.streaming.buckets import bucket_count, pad_to
@@ -34,7 +35,7 @@ from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
 from spp_jax.models.weights import with_weights
 from spp_jax.ops.boxes import box_area, clip_boxes
-from spp_jax.parallel import parallel_map
+from spp_jax.parallel import parallel_map, require_unforked
 from spp_jax.settings import from_json
 from spp_jax.shapes import AnyArray, Float, Host, Shaped
 
@@ -78,6 +79,9 @@ class LearnedDetector(BaseDetector):
     calibration: Calibration = field(default_factory=_required)
     # The first stage's losses while it was fitted: for classes, cells' boxes and edges.
     losses: Float[Host, "steps 3"] = field(default_factory=lambda: np.zeros((0, 3)))
+    # The epoch, and the AP50 on held-out images, at a few moments while it was fitted.
+    held_out_scores: tuple[tuple[float, float], ...] = ()
+    seen: Seen = Seen()
 
     @classmethod
     def of(
@@ -152,6 +156,7 @@ class LearnedDetector(BaseDetector):
         self, sources: Sequence[ImageSource], proposals: Sequence[Float[Host, "N 4"]] | None = None
     ) -> list[Sighting]:
         """Several images, whose inputs of one shape share batches."""
+        require_unforked()
         images = list(map(open_image, sources))
         tiles = [tiles_of(size_of(image), self.config.framing) for image in images]
         given = proposals and list(map(checked_proposals, proposals, map(size_of, images)))
@@ -187,11 +192,12 @@ class LearnedDetector(BaseDetector):
         if len(by_tile) > 1:
             kept = kept[distinct(joined.take(kept), self.config.nms_iou, MOST_DETECTIONS)]
         chances = self.calibration.probability(joined.scores)
-        joined = replace(joined, probabilities=chances).take(kept)
+        joined = replace(joined, probabilities=chances, classes=self.classes).take(kept)
         return Sighting(joined, np.concatenate(evidence)[kept])
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         description = {"classes": self.classes, "config": self.config, "learned": True}
+        description["seen"] = self.seen.as_json()
         save_model(path, "detector", self.network, description, self.parts, overwrite=overwrite)
 
 
@@ -231,4 +237,5 @@ def restore_learned(bundle: Bundle, network: Network) -> LearnedDetector:
         parts = _as_parts(saved_parts(bundle))
     else:
         parts = with_weights(new_parts(network, config, len(classes)), saved_parts(bundle))
-    return LearnedDetector.of(network, classes, config, parts)
+    seen = Seen.from_json(bundle.description.get("seen"))
+    return replace(LearnedDetector.of(network, classes, config, parts), seen=seen)

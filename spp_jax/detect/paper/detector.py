@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from spp_jax.data.detections import Detections
+from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import (
     Decoded,
     ImageSource,
@@ -31,6 +32,7 @@ from spp_jax.errors import InputError
 from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
+from spp_jax.parallel import require_unforked
 from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host
 
@@ -50,6 +52,7 @@ class PaperDetector(BaseDetector):
     hidden: tuple[Linear, ...]
     svms: Linear
     regressors: Linear
+    seen: Seen = Seen()
 
     shares_windows: ClassVar[bool] = True
 
@@ -139,7 +142,7 @@ class PaperDetector(BaseDetector):
         return replace(self, hidden=tuple(map(truncated, self.hidden, ranks)))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        description = {"classes": self.classes, "config": self.config}
+        description = {"classes": self.classes, "config": self.config, "seen": self.seen.as_json()}
         parts = as_arrays([*self.hidden, self.svms, self.regressors])
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
 
@@ -148,14 +151,16 @@ def restore_detector(bundle: Bundle, network: Network) -> PaperDetector:
     *hidden, svms, regressors = from_arrays(saved_parts(bundle))
     config = from_json(DetectorConfig, bundle.description["config"])
     classes = tuple(bundle.description["classes"])
-    return PaperDetector(network, classes, config, tuple(hidden), svms, regressors)
+    seen = Seen.from_json(bundle.description.get("seen"))
+    return PaperDetector(network, classes, config, tuple(hidden), svms, regressors, seen)
 
 
 def detect_together(
     detectors: Sequence[PaperDetector], image: Decoded, boxes: Float[Host, "N 4"], search: Search
 ) -> Detections:
     """Section 4.4: every detector scores every box, and one NMS, the first's, takes the union."""
+    require_unforked()
     found = Detections.join([each._candidates(image, boxes, search.cache) for each in detectors])
     config = detectors[0].config
     kept = suppress(search.kept(found), config.nms_iou, MOST_PER_CLASS)
-    return voted(kept, found) if config.voting else kept
+    return (voted(kept, found) if config.voting else kept).named(detectors[0].classes)

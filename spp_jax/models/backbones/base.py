@@ -27,6 +27,10 @@ class Backbone(nnx.Module):
         """
         raise NotImplementedError
 
+    def description(self) -> dict[str, object]:
+        """What rebuilds one of this package's backbones. It is never asked of your own."""
+        raise NotImplementedError
+
     def narrow_specs(self) -> dict[str, MapSpec]:
         """What a learned detector reads and caches: the deepest map at each stride from 8."""
         specs = self.map_specs()

@@ -106,6 +106,9 @@ class EfficientNetLite(Backbone):
         self.blocks = nnx.List([InvertedBottleneck(spec, rngs) for spec in specs])
         self.top = Convolution((1, 1, specs[-1].outputs, TOP_CHANNELS), "he", rngs)
 
+    def description(self) -> dict[str, object]:
+        return {"architecture": self.name}
+
     def _taps(self) -> dict[str, tuple[Geometry, Convolution]]:
         """Each map's geometry, and the layer that widens it."""
         taps, geometry = {}, Geometry((STEM_WINDOW,))

@@ -115,6 +115,9 @@ class PaperBackbone(Backbone):
             channels = filters
         self.convolutions = nnx.List(convolutions)
 
+    def description(self) -> dict[str, object]:
+        return {"architecture": self.architecture, "width": self.width}
+
     def map_specs(self) -> dict[str, MapSpec]:
         specs: dict[str, MapSpec] = {}
         windows: list[SlidingWindow] = []

@@ -6,10 +6,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+import jax
+
 from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.storage.bundle import Bundle, require_free, write_bundle
 from spp_jax.models.weights import weights_digest, weights_of
 from spp_jax.settings import digest, to_json
+from spp_jax.shapes import Array
 from spp_jax.version import __version__
 
 if TYPE_CHECKING:
@@ -27,16 +30,28 @@ class Saveable(Protocol):
     mean_image: MeanImage | None
 
 
-def _describe_backbone(backbone: Backbone) -> dict[str, Any]:
-    # Imported late, because the modules that predict import this one and do without Flax.
-    from spp_jax.models.backbones.efficientnet import EfficientNetLite
-    from spp_jax.models.backbones.paper import PaperBackbone
+def _is_ours(backbone: Backbone) -> bool:
+    return type(backbone).__module__.startswith("spp_jax.models.backbones.")
 
-    if type(backbone) is PaperBackbone:
-        return {"architecture": backbone.architecture, "width": backbone.width}
-    if type(backbone) is EfficientNetLite:
-        return {"architecture": backbone.name}
+
+def _describe_backbone(backbone: Backbone) -> dict[str, object]:
+    if _is_ours(backbone):
+        return backbone.description()
     return {"architecture": "custom", "class": type(backbone).__qualname__}
+
+
+def _traced_program(network: Saveable) -> str:
+    """What a user's backbone computes, with every constant, which its weights do not tell."""
+
+    def every_map(backbone: Backbone, images: Array, sizes: Array) -> object:
+        narrow = backbone.narrow_maps(images)
+        return backbone(images, sizes), narrow, backbone.widened(narrow)
+
+    least = (spec.geometry.min_input_size for spec in network.backbone.map_specs().values())
+    side = max(network.preprocessing.input_size, *least)
+    images = jax.ShapeDtypeStruct((1, side, side, 3), "float32")
+    sizes = jax.ShapeDtypeStruct((1, 2), "int32")
+    return jax.jit(every_map).lower(network.backbone, images, sizes).as_text()
 
 
 def describe_network(network: Saveable) -> dict[str, Any]:
@@ -52,7 +67,8 @@ def describe_network(network: Saveable) -> dict[str, Any]:
 
 def network_digest(network: Saveable) -> str:
     """Changes whenever the network's outputs could."""
-    return digest(describe_network(network), network.backbone.map_specs(), weights_digest(network))
+    known = describe_network(network), network.backbone.map_specs(), weights_digest(network)
+    return digest(*known) if _is_ours(network.backbone) else digest(known, _traced_program(network))
 
 
 def save_model(
