@@ -12,6 +12,7 @@ import numpy as np
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.augmentation import Cropping, colour_noise, crop
 from spp_jax.data.images.decoding import UnreadableImageError
+from spp_jax.data.streaming.shuffling import permutation
 from spp_jax.data.streaming.workers import Workers
 from spp_jax.parallel import core_count, parallel_map
 from spp_jax.progress import warn_once
@@ -64,13 +65,9 @@ def _load(examples: Sequence[Example], cropping: Cropping, request: _Request) ->
     return Batch(images, labels, shifts, np.array(positions, np.int32))
 
 
-def _shuffled(among: range, augmentation: Augmentation) -> Sequence[int]:
-    import grain  # Slow to import, and the workers do without.
-
+def _shuffled(among: range, augmentation: Augmentation) -> Int[Host, "N"]:
     entropy = np.random.SeedSequence([augmentation.seed, augmentation.epoch])
-    return grain.MapDataset.range(among.start, among.stop).shuffle(
-        int(entropy.generate_state(1)[0])
-    )
+    return among.start + permutation(len(among), int(entropy.generate_state(1)[0]))
 
 
 class Loader:
@@ -122,7 +119,7 @@ class Loader:
         def request(number: int) -> _Request:
             first = number * self.batch_size + self.process[0] * share
             positions = range(first, first + share)
-            indices = [order[position] for position in positions if position < len(among)]
+            indices = [int(index) for index in order[first : first + share]]
             return _Request(positions, indices, size, augmentation)
 
         requests = map(request, range(start, self.batch_count(among)))
