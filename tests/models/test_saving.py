@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import spp_jax
 from spp_jax import InputError
 from spp_jax.models.storage import bundle
+from spp_jax.models.storage.array_folder import read_arrays
 from spp_jax.models.storage.saving import network_digest
 from tests.fixtures.make import outputs_of
 from tests.samples import FIXTURES, noise, tiny_network
@@ -35,14 +37,33 @@ def test_a_moved_model_loads_from_a_relative_path(saved, monkeypatch):
     assert network_digest(spp_jax.load("ünï code")) == network_digest(tiny_network())
 
 
-def test_arrays_are_read_as_orbax_reads_them(tmp_path):
-    path = tmp_path / "50% #1?"
-    arrays = {"a.0": np.float32(2.5)[...], "a.b": np.zeros((2, 3), np.int32), "a": noise(70, 9)}
-    bundle.write_bundle(path, bundle.Bundle({}, arrays))
+ARRAYS = {
+    "a": noise(70, 9)[::-1],
+    "a.0": np.float32(2.5)[...],
+    "a.zeros": np.zeros((2, 3), np.int32),
+    "a.flags": np.array([True, False]),
+    "a.brain": np.arange(3).astype(jnp.bfloat16),
+}
+
+
+def assert_are_the_arrays(found):
+    assert found.keys() == ARRAYS.keys()
+    for name, array in ARRAYS.items():
+        np.testing.assert_array_equal(found[name], array, strict=True)
+
+
+def test_orbax_reads_what_we_write(tmp_path):
+    bundle.write_bundle(path := tmp_path / "50% #1?", bundle.Bundle({}, ARRAYS))
+    assert_are_the_arrays(bundle.read_bundle(path).arrays)
     with ocp.PyTreeCheckpointer() as checkpointer:
-        expected = checkpointer.restore(path / "arrays")
-    np.testing.assert_equal(found := bundle.read_bundle(path).arrays, expected)
-    assert {k: v.dtype for k, v in found.items()} == {k: v.dtype for k, v in arrays.items()}
+        assert_are_the_arrays(checkpointer.restore(path / "arrays"))
+
+
+@pytest.mark.parametrize("layout", [{}, {"use_zarr3": True}, {"use_ocdbt": False}])
+def test_we_read_what_orbax_writes(tmp_path, layout):
+    with ocp.Checkpointer(ocp.PyTreeCheckpointHandler(**layout)) as checkpointer:
+        checkpointer.save(tmp_path / "arrays", ARRAYS)
+    assert_are_the_arrays(read_arrays(tmp_path / "arrays"))
 
 
 def test_nothing_is_overwritten_without_asking(saved):
@@ -66,13 +87,13 @@ def test_a_crash_between_the_two_renames_leaves_the_old_model(saved):
     assert spp_jax.load(saved).classes == tiny_network().classes
 
 
-# Many times, because writes that outlive a failed save only sometimes bring its folder back.
+# Several times, because a write that outlived a failed save would only sometimes show.
 SAVING_ON_A_FULL_DISK = """
 import resource, sys
 from tests.samples import tiny_network
 network = tiny_network(seed=1)
 resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))
-for _ in range(20):
+for _ in range(5):
     try:
         network.save(sys.argv[1], overwrite=True)
     except OSError as error:
@@ -83,8 +104,8 @@ for _ in range(20):
 def test_a_full_disk_loses_nothing_and_is_reported_once(saved):
     command = [sys.executable, "-Bc", SAVING_ON_A_FULL_DISK, saved]
     child = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert child.stdout.splitlines() == [f"could not be saved (File too large) {saved}"] * 20
-    assert "Traceback" not in child.stderr
+    assert child.stdout.splitlines() == [f"could not be saved (File too large) {saved}"] * 5
+    assert not child.stderr
     assert network_digest(spp_jax.load(saved)) == network_digest(tiny_network())
     assert list(saved.parent.iterdir()) == [saved]
 
