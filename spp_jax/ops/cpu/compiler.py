@@ -17,6 +17,7 @@ _WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 _EIGEN = "xla_cpu_experimental_ynn_fusion_type", ""
 # The older emitters compile a forward pass in two thirds of the time, and it runs no slower.
 _LOOP_EMITTERS = "xla_cpu_use_fusion_emitters", False
+_FIRST_JAX_WITHOUT_THEM = (0, 12, 1)
 
 
 @cache
@@ -32,6 +33,9 @@ def _known(*options: Option) -> dict[str, Any] | None:
 
 
 def inference_options() -> dict[str, Any] | None:
+    # One refused option would cost a trial compilation for each of the others.
+    if jax.__version_info__ >= _FIRST_JAX_WITHOUT_THEM:
+        return _known(_WIDE_VECTORS, _EIGEN)
     return _known(_WIDE_VECTORS, _EIGEN, _LOOP_EMITTERS)
 
 
