@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 PARTIAL_SUFFIX = ".partial"
+_SECONDS_BETWEEN_TRIES = (0.01, 0.1, 0.4, 1.5)
 
 
 def _scratch_beside(path: Path) -> Path:
@@ -22,6 +25,16 @@ def _displaced(path: Path) -> Path:
     return path.with_name(f".{path.name}.previous")
 
 
+def _move(source: Path, target: Path) -> None:
+    """Windows moves nothing that is open, as a new file briefly is to a virus scanner."""
+    for seconds in _SECONDS_BETWEEN_TRIES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(seconds)
+    source.replace(target)
+
+
 @contextmanager
 def atomic_file(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has succeeded."""
@@ -29,7 +42,7 @@ def atomic_file(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     try:
         with open(scratch, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
-        scratch.replace(path)
+        _move(scratch, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
@@ -52,8 +65,8 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         # A folder cannot replace another in one step. `surviving_folder` covers the gap.
         if path.exists():
             shutil.rmtree(_displaced(path), ignore_errors=True)
-            path.rename(_displaced(path))
-        scratch.rename(path)
+            _move(path, _displaced(path))
+        _move(scratch, path)
         shutil.rmtree(_displaced(path), ignore_errors=True)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

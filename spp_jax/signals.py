@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +21,14 @@ class Interrupted(KeyboardInterrupt):
 
 def interrupt(number: int, _: FrameType | None) -> None:
     raise Interrupted("", number)
+
+
+def signal_self(number: int) -> None:
+    """From any thread, have this process's handler run."""
+    if sys.platform == "win32":
+        signal.raise_signal(number)  # There, `os.kill` ends the process, whatever the signal.
+    else:
+        os.kill(os.getpid(), number)  # Unlike a raised one, it wakes a main thread that waits.
 
 
 @contextmanager

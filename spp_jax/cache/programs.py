@@ -37,9 +37,11 @@ def _user() -> int | None:
     return None if sys.platform == "win32" else os.getuid()
 
 
-def _is_private(status: os.stat_result) -> bool:
-    """Windows has no such modes, and keeps a user's cache private itself."""
-    return _user() is None or (status.st_uid == _user() and not status.st_mode & 0o077)
+def _is_private(path: Path, status: os.stat_result) -> bool:
+    if sys.platform == "win32":
+        # Modes say nothing there. A user's profile is closed to the others, and a drive is not.
+        return path.resolve().is_relative_to(Path.home().resolve())
+    return status.st_uid == _user() and not status.st_mode & 0o077
 
 
 def _seal(path: Path, payload: bytes) -> bytes:
@@ -49,7 +51,7 @@ def _seal(path: Path, payload: bytes) -> bytes:
 
 def _read_private(path: Path) -> bytes | None:
     with suppress(OSError):
-        if _is_private(status := path.lstat()) and not path.is_symlink():
+        if _is_private(path, status := path.lstat()) and not path.is_symlink():
             with path.open("rb") as file:
                 return file.read() if os.path.samestat(status, os.fstat(file.fileno())) else None
     return None
@@ -77,7 +79,7 @@ def _save(path: Path, program: jax.stages.Compiled) -> bool:
         payload = pickle.dumps(serialize(program))
         with atomic_file(path, _OWNER_ONLY) as file:
             file.write(_seal(path, payload) + payload)
-        return _is_private(path.lstat())
+        return _is_private(path, path.lstat())
     return False
 
 
@@ -125,6 +127,6 @@ def kept_program(
         if not any(_save(path, program) for path in paths):
             warn_once(
                 f"Programs cannot be kept privately in {paths[0].parent}, so every run compiles; "
-                "set SPP_JAX_CACHE to another folder"
+                "set SPP_JAX_CACHE to another folder, such as one in your home folder"
             )
     return program

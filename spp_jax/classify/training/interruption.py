@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import signal
 import threading
 import time
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from spp_jax.errors import InputError
-from spp_jax.signals import Interrupted, handling
+from spp_jax.signals import Interrupted, handling, signal_self
 
 # A run that is still starting has this long to reach its first checkpoint.
 STARTING_GRACE_SECONDS = 10.0
@@ -49,7 +48,7 @@ class StopRequest:
         if self._reminder:
             self._reminder.cancel()
         seconds = max(0.0, self._deadline - time.monotonic())
-        self._reminder = threading.Timer(seconds, os.kill, (os.getpid(), self.number))
+        self._reminder = threading.Timer(seconds, signal_self, (self.number,))
         self._reminder.start()
 
     @contextmanager

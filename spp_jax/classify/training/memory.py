@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import platform
 from collections.abc import Callable
 
 import jax
@@ -13,7 +14,6 @@ def compile_and_release(function: Callable[..., object], *arguments: object) -> 
 
     glibc keeps freed memory for small blocks, so a step's large buffers would come on top of it.
     """
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-    if trim and isinstance(function, jax.stages.Wrapped):
+    if platform.libc_ver()[0] == "glibc" and isinstance(function, jax.stages.Wrapped):
         function.lower(*arguments).compile()
-        trim(0)
+        ctypes.CDLL(None).malloc_trim(0)

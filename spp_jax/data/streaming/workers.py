@@ -1,8 +1,8 @@
 """Processes that run one function for as long as a training lasts.
 
-The pools of Grain and of `multiprocessing` die of the SIGTERM that a scheduler sends to every
-process of a job, and take their parent with them. These workers never receive it. They end when
-their parent closes them, or dies.
+The pools of `multiprocessing` die of the SIGTERM that a scheduler sends to every process of a job,
+and take their parent with them. These workers never receive it, nor Ctrl-C. They end when their
+parent closes them, or dies.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
+from subprocess import PIPE, Popen
 from typing import IO, Generic, TypeVar
 
 import cloudpickle
@@ -25,17 +26,21 @@ from spp_jax.progress import log, warn_once
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+# The other end has gone. Windows reports that as EINVAL, which is no BrokenPipeError.
+_CUT_OFF = (OSError, EOFError, pickle.UnpicklingError)
 
 
-def _start() -> subprocess.Popen[bytes]:
+def _start() -> Popen[bytes]:
     command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+    if sys.platform == "win32":
+        # Ctrl-C does not reach a new group.
+        group = subprocess.CREATE_NEW_PROCESS_GROUP
+        return Popen(command, stdin=PIPE, stdout=PIPE, env=environment, creationflags=group)
     # A child inherits the mask, so there is no moment at which a signal could reach it.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
     try:
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
-        )
+        return Popen(command, stdin=PIPE, stdout=PIPE, env=environment)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
@@ -52,7 +57,7 @@ class Workers(Generic[Task, Result]):
         self._function = cloudpickle.dumps(function)
         self._processes = [_start() for _ in range(count)]
         self._without_function = set(self._processes)
-        self._idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
+        self._idle: SimpleQueue[Popen[bytes]] = SimpleQueue()
         for process in self._processes:
             self._idle.put(process)
 
@@ -66,7 +71,7 @@ class Workers(Generic[Task, Result]):
                 process.stdin.write(self._function)
             _send(process.stdin, task)
             result, error, warnings = pickle.load(process.stdout)
-        except (BrokenPipeError, EOFError, pickle.UnpicklingError) as cause:
+        except _CUT_OFF as cause:
             process.kill()
             raise OSError(
                 f"a process that decodes images ended with status {process.wait()}. If memory "
@@ -84,7 +89,7 @@ class Workers(Generic[Task, Result]):
         for process in self._processes:
             process.kill()
         for process in self._processes:
-            with suppress(BrokenPipeError), process:  # Closes its pipes, and waits for it.
+            with suppress(OSError), process:  # Closes its pipes, and waits for it.
                 pass
 
 
@@ -95,7 +100,7 @@ def serve() -> None:
     records: SimpleQueue[logging.LogRecord] = SimpleQueue()
     log.addHandler(QueueHandler(records))
     log.propagate = False
-    with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
+    with suppress(*_CUT_OFF):
         function = pickle.load(tasks)
         while True:
             task, result, error = pickle.load(tasks), None, None
