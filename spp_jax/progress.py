@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from datetime import timedelta
 from functools import lru_cache
 from typing import TypeVar
@@ -22,6 +23,10 @@ SECONDS_BETWEEN_LOG_LINES = 20
 _UNPRINTABLE = re.compile(
     r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+
+
+# Inside `whole_job`: from a bar's title and its steps already done, what advances it.
+stage_of_job = ContextVar[Callable[[str, int], Callable[[int], None]] | None]("job", default=None)
 
 
 @lru_cache(maxsize=4096)
@@ -57,7 +62,7 @@ def system_failure(error: OSError) -> str:
     return f"{error.filename}: {error.strerror}" if error.filename else str(error)
 
 
-class _WorkClock:
+class WorkClock:
     """Seconds that stand still while any thread compiles."""
 
     def __init__(self) -> None:
@@ -81,8 +86,8 @@ class _WorkClock:
 
 
 @contextmanager
-def _work_clock() -> Iterator[_WorkClock]:
-    clock, jax = _WorkClock(), sys.modules.get("jax")
+def work_clock() -> Iterator[WorkClock]:
+    clock, jax = WorkClock(), sys.modules.get("jax")
     if jax:
         jax.monitoring.register_event_duration_secs_listener(clock.note)
     try:
@@ -100,35 +105,51 @@ def _estimate(timed: int, seconds: float, remaining: int, unit: str) -> str:
 
 
 @contextmanager
-def progress_bar(
-    title: str, total: int, unit: str = "images", done: int = 0
-) -> Iterator[Callable[[int], None]]:
-    """Give a function that advances a bar. Without a terminal, log a line now and then.
-
-    The rate leaves out compilation, and the first step, which waits for everything to start.
-    """
+def progress_display(title: str, share: float = 0) -> Iterator[Callable[[float, str], None]]:
+    """Give a function that shows a share and a status: as a bar, or else a line now and then."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
     console = Console(stderr=True)
     columns = TextColumn(title, markup=False), BarColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, count, logged = bar.add_task("", total=total, completed=done), done, time.monotonic()
-    first_step: tuple[int, float] | None = None
+    task, logged = bar.add_task("", total=1), time.monotonic()
+    bar.update(task, completed=share)
     drawn = console.is_terminal and not console.is_jupyter
 
-    def advance(step: int) -> None:
-        nonlocal count, logged, first_step
-        count, now = count + step, time.monotonic()
-        untimed, started = first_step = first_step or (count, now)
-        estimate = _estimate(count - untimed, clock.since(started), total - count, unit)
-        status = f"{count}/{total}{estimate}"
-        bar.update(task, completed=count, description=status)
-        if not drawn and now - logged > SECONDS_BETWEEN_LOG_LINES:
+    def show(share: float, status: str) -> None:
+        nonlocal logged
+        bar.update(task, completed=share, description=status)
+        if not drawn and time.monotonic() - logged > SECONDS_BETWEEN_LOG_LINES:
             log.info("%s: %s", title, status)
-            logged = now
+            logged = time.monotonic()
 
-    with _work_clock() as clock, bar if drawn else nullcontext():
+    with bar if drawn else nullcontext():
+        yield show
+
+
+@contextmanager
+def progress_bar(
+    title: str, total: int, unit: str = "images", done: int = 0
+) -> Iterator[Callable[[int], None]]:
+    """Give a function that advances a bar, or this stage of a whole job's.
+
+    The rate leaves out compilation, and the first step, which waits for everything to start.
+    """
+    if stage := stage_of_job.get():
+        yield stage(title, done)
+        return
+    count = done
+    first_step: tuple[int, float] | None = None
+
+    def advance(step: int) -> None:
+        nonlocal count, first_step
+        count += step
+        untimed, started = first_step = first_step or (count, time.monotonic())
+        estimate = _estimate(count - untimed, clock.since(started), total - count, unit)
+        show(count / max(total, 1), f"{count}/{total}{estimate}")
+
+    with work_clock() as clock, progress_display(title, done / max(total, 1)) as show:
         yield advance
 
 

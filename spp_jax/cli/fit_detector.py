@@ -2,214 +2,161 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from spp_jax import detect
+from spp_jax.cli.detector_flags import LearnedFlags, PaperFlags, chosen_preset
+from spp_jax.cli.holding_out import examples_to_fit, remembering, say_held_out_score
 from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.dataset import Dataset, Example, relabelled
 from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.formats.names import Format
 from spp_jax.data.sources import open_dataset
-from spp_jax.detect.config import Method, Preset, SvmLayer
-from spp_jax.detect.interface import BaseDetector
+from spp_jax.detect.config import Preset
 from spp_jax.errors import InputError, require_positive
-from spp_jax.models.names import LITE0
+from spp_jax.models.names import SPPNET_VOC
 from spp_jax.parallel import shard_of
 from spp_jax.progress import log, one_line
-from spp_jax.settings import changed
+
+if TYPE_CHECKING:
+    from spp_jax.detect.learned.detector import LearnedDetector
+    from spp_jax.detect.paper.detector import PaperDetector
 
 
-def _positives(source: str, dataset: Dataset) -> list[Example]:
+@dataclass(frozen=True)
+class _Job:
+    dataset: Dataset
+    examples: Sequence[Example]
+    backbone: str
+    seed: int
+    # If given, only this share of the cache is filled, and there is no detector.
+    shard: tuple[int, int] | None
+
+
+def _positives(source: str, dataset: Dataset, encoding: str | None) -> list[Example]:
     if source in dataset.splits:
         return list(dataset.split(source))
-    other = open_dataset(source, "detection")
+    other = open_dataset(source, "detection", encoding=encoding)
     if not set(other.classes) & set(dataset.classes):
         raise InputError(f"--positives-from {source} has none of the classes of --data")
     return [relabelled(example, other.classes, dataset.classes) for example in other.for_fitting()]
 
 
-def _given(**flags: object) -> Sequence[str]:
-    return [
-        f"--{name.replace('_', '-')}"
-        for name, value in flags.items()
-        if not (value is None or value is False or value == ())
-    ]
+def _fit_learned(job: _Job, flags: LearnedFlags) -> LearnedDetector | PaperDetector | None:
+    from spp_jax.detect.fitting import require_start
+    from spp_jax.detect.learned.fitting import cache_shard
+    from spp_jax.detect.learned.preset import learned_config
+    from spp_jax.detect.learned.start import shaped_like
+    from spp_jax.loading import load_model, load_network
+
+    name, examples = flags.start_from, job.examples
+    start = require_start(load_model(name), f"--start-from {name}") if name else None
+    network = start.network if start else load_network(job.backbone)
+    config = learned_config(network, examples, side=flags.side, epochs=flags.epochs)
+    config = replace(
+        config, mirror=not flags.no_mirror, train_backbone=flags.train_backbone, seed=job.seed
+    )
+    config = shaped_like(config, start.config) if start else config
+    log.info("%d images, %s, for %d epoch(s)", len(examples), config.framing, config.epochs)
+    if job.shard:
+        cache_shard(network, examples, config, job.shard)
+        return None
+    return detect.fit_detector(network, examples, job.dataset.classes, config, start_from=start)
 
 
-def _chosen_preset(preset: Preset | None, flags: Mapping[Preset, Sequence[str]]) -> Preset:
-    learned, classic = flags["learned"], flags["small-data"]
-    if learned and (classic or preset not in (None, "learned")):
-        other = f"--preset {preset}" if preset and preset != "learned" else classic[0]
-        raise InputError(f"{learned[0]} is for --preset learned, and cannot go with {other}")
-    if classic and preset == "learned":
-        raise InputError(f"{classic[0]} is for --preset small-data or paper, and not for learned")
-    if classic and not preset:
-        log.info("%s selects --preset small-data", classic[0])
-    return preset or ("small-data" if classic else "learned")
+def _fit_paper(
+    job: _Job, preset: Preset, flags: PaperFlags, extra: Sequence[Example]
+) -> LearnedDetector | PaperDetector | None:
+    from spp_jax.detect.paper.presets import pipeline_config
+    from spp_jax.loading import load_network
+
+    network, classes = load_network(job.backbone), job.dataset.classes
+    network = network.with_constant_mean() if preset == "paper" else network
+    config = flags.applied_to(pipeline_config(preset, network, job.examples), job.seed)
+    log.info("%d images, at the scales %s", len(job.examples), config.windows.scales)
+    proposer = detect.Proposer(config.proposals, flags.proposal_files)
+    if job.shard:
+        mine, my_extra = shard_of(job.examples, job.shard), shard_of(extra, job.shard)
+        detect.prepare_training_set(
+            mine, classes, network, config.windows, proposer, my_extra, mirror=config.mirrors
+        )
+        return None
+    model = detect.fit_detector(
+        network, job.examples, classes, config, proposer=proposer, positives_only=extra
+    )
+    return model.compressed(flags.compress) if flags.compress else model
 
 
-def _save(model: BaseDetector, out: Path, overwrite: bool) -> None:
-    from spp_jax.detect.learned.detector import LearnedDetector
+def _draw_curve(model: LearnedDetector, out: Path) -> None:
     from spp_jax.models.storage.bundle import TRAINING_CURVE
+    from spp_jax.viz.figures import save_figure
+    from spp_jax.viz.fitting import fitting_curves  # Matplotlib is slow to import.
 
-    model.save(out, overwrite=overwrite)
-    say(one_line(f"Saved a detector of {', '.join(model.classes)} in {out}"))
-    if isinstance(model, LearnedDetector):
-        from spp_jax.viz.curves import loss_curves  # Matplotlib is slow to import.
-        from spp_jax.viz.figures import save_figure
-
-        losses = dict(zip(("Classes", "Cells' boxes", "Edges"), model.losses.T, strict=True))
-        save_figure(loss_curves(losses, model.config.epochs), out / TRAINING_CURVE)
-        say(one_line(f"Its training curve is {out / TRAINING_CURVE}"))
+    losses = dict(zip(("classes", "rough boxes", "box edges"), model.losses.T, strict=True))
+    figure = fitting_curves(losses, model.held_out_scores, model.config.epochs)
+    save_figure(figure, out / TRAINING_CURVE)
+    say(one_line(f"Its training curve is {out / TRAINING_CURVE}"))
 
 
 def fit_detector(
     data: str,
     out: Path,
+    hold_out: float | None = None,
     split: str | None = None,
     backbone: str | None = None,
     preset: Preset | None = None,
-    epochs: int | None = None,
-    start_from: str | None = None,
-    train_backbone: bool = False,
-    side: int | None = None,
-    no_mirror: bool = False,
-    scales: tuple[int, ...] | None = None,
-    proposals: Method | None = None,
-    max_windows: int | None = None,
-    edge_model: Path | None = None,
-    proposal_files: tuple[Path, ...] = (),
-    layer: SvmLayer | None = None,
-    fine_tune_steps: int | None = None,
-    no_regression: bool = False,
-    rcnn: bool = False,
-    positives_from: str | None = None,
-    compress: tuple[int, ...] = (),
     seed: int = 0,
     shard: tuple[int, int] | None = None,
     overwrite: bool = False,
     format: Format | None = None,
     images: Path | None = None,
+    encoding: str | None = None,
+    learned: LearnedFlags = LearnedFlags(),
+    paper: PaperFlags = PaperFlags(),
 ) -> None:
     """Train a detector on images with boxes. Run it again to resume.
 
     Args:
       data: A folder, an annotation file, a data.yaml, tfds:voc/2007, or demo.
       out: The folder to save the detector in.
+      hold_out: Keep this share of the images back, such as 0.2, and end with their score.
       split: By default the training split, or everything if there are no splits.
-      backbone: efficientnet-lite0 (the default), efficientnet-lite2, or a model from spp train.
-      preset: By default learned, which learns its own windows. small-data and paper take them
-        from OpenCV, and the flags from --scales to --compress are theirs.
-      epochs: More take longer and are more accurate. By default 16, and more for few images.
-      start_from: A learned detector to go on from, with its backbone. The classes may differ.
-      train_backbone: Train the backbone too, which is several times as slow.
-      side: Resize whole images to the area of this square. By default it comes from the boxes,
-        and very small ones get tiles.
-      no_mirror: Never train on mirror images, as with letters or left and right arrows.
-      scales: Short sides. small-data chooses them from the boxes; the paper has five.
-      proposals: edge-boxes in small-data, selective-search in the paper.
-      max_windows: From each method: 1000 in small-data, 2000 in the paper.
-      edge_model: OpenCV's structured-edge model for EdgeBoxes. None is needed.
-      proposal_files: Train on the proposals in these .npz or R-CNN .mat files.
-      layer: What the SVMs see: pool5 in small-data, fc7 in the paper.
-      fine_tune_steps: Batches of fc fine-tuning: 0 in small-data, 300000 in the paper.
-      no_regression: Leave out box regression.
-      rcnn: Train the slow R-CNN baseline, which runs the network on every window.
-      positives_from: Another split or dataset, whose boxes only add positives.
-      compress: Ranks of truncated SVDs that replace fc6 and fc7, such as 1024 256.
+      backbone: By default the one inside sppnet-voc, which needs no download. Or
+        efficientnet-lite0, resnet18, hf:OWNER/NAME, a file of weights, or any saved model.
+      preset: By default learned, which learns its own windows. The others are the paper's
+        pipeline, and take theirs from OpenCV.
       seed: Decides the sampling and the new layers' weights.
       shard: INDEX COUNT: only fill the cache for this share of the images.
       overwrite: Replace the model in --out.
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
+      encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
+        recognised.
     """
-    from spp_jax.detect.fitting import require_start
-    from spp_jax.detect.learned.fitting import cache_shard
-    from spp_jax.detect.learned.preset import learned_config
-    from spp_jax.detect.learned.start import shaped_like
-    from spp_jax.detect.paper.presets import pipeline_config
-    from spp_jax.loading import load_model, load_network
     from spp_jax.models.storage.bundle import require_free
 
-    learned_flags = _given(
-        epochs=epochs,
-        start_from=start_from,
-        train_backbone=train_backbone,
-        side=side,
-        no_mirror=no_mirror,
-    )
-    classic_flags = _given(
-        scales=scales,
-        proposals=proposals,
-        max_windows=max_windows,
-        edge_model=edge_model,
-        proposal_files=proposal_files,
-        layer=layer,
-        fine_tune_steps=fine_tune_steps,
-        no_regression=no_regression,
-        rcnn=rcnn,
-        positives_from=positives_from,
-        compress=compress,
-    )
-    preset = _chosen_preset(preset, {"learned": learned_flags, "small-data": classic_flags})
-    require_positive(**{"--epochs": epochs})
-    if start_from and backbone:
+    preset = chosen_preset(preset, learned, paper)
+    require_positive(**{"--epochs": learned.epochs})
+    if learned.start_from and backbone:
         raise InputError("--start-from brings its own backbone; leave out --backbone")
     require_free(out, overwrite)
-    dataset = open_dataset(data, "detection", format=format, images=images)
-    examples = list(dataset.for_fitting(split))
-    require_boxes_to_learn(examples)
-    start = (
-        require_start(load_model(start_from), f"--start-from {start_from}") if start_from else None
-    )
-    network = start.network if start else load_network(backbone or LITE0)
+    dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
+    examples, held = examples_to_fit(dataset, split, hold_out)
+    job = _Job(dataset, list(examples), backbone or SPPNET_VOC, seed, shard)
+    require_boxes_to_learn(job.examples)
     if preset == "learned":
-        settings = learned_config(network, examples, side=side, epochs=epochs)
-        settings = replace(settings, mirror=not no_mirror, train_backbone=train_backbone, seed=seed)
-        if start:
-            settings = shaped_like(settings, start.config)
-        log.info("%d images, %s, for %d epoch(s)", len(examples), settings.framing, settings.epochs)
-        if shard:
-            cache_shard(network, examples, settings, shard)
-            return say_shard_is_cached(shard)
-        model = detect.fit_detector(network, examples, dataset.classes, settings, start_from=start)
-        return _save(model, out, overwrite)
-    network = network.with_constant_mean() if preset == "paper" else network
-    base = pipeline_config(preset, network, examples)
-    edges = str(edge_model.absolute()) if edge_model else None
-    config = replace(
-        base,
-        proposals=changed(
-            base.proposals, method=proposals, max_windows=max_windows, edge_model=edges
-        ),
-        windows=changed(base.windows, scales=scales, warp=rcnn),
-        fine_tuning=changed(base.fine_tuning, steps=fine_tune_steps),
-        svm=changed(base.svm, layer=layer or ("fc7" if fine_tune_steps else None)),
-        regression=changed(base.regression, enabled=not no_regression),
-        # R-CNN would run the network again on each refined box.
-        refinements=0 if rcnn or no_regression else base.refinements,
-        seed=seed,
-    )
-    if compress and (config.svm.layer == "pool5" or len(compress) != 2 or min(compress) < 1):
-        raise InputError("--compress takes two positive ranks, and needs --layer fc6 or fc7")
-    log.info("%d images, at the scales %s", len(examples), config.windows.scales)
-    proposer = detect.Proposer(config.proposals, proposal_files)
-    extra = _positives(positives_from, dataset) if positives_from else []
-    if shard:
-        mine, my_extra = shard_of(examples, shard), shard_of(extra, shard)
-        detect.prepare_training_set(
-            mine,
-            dataset.classes,
-            network,
-            config.windows,
-            proposer,
-            my_extra,
-            mirror=config.mirrors,
-        )
-        return say_shard_is_cached(shard)
-    model = detect.fit_detector(
-        network, examples, dataset.classes, config, proposer=proposer, positives_only=extra
-    )
-    return _save(model.compressed(compress) if compress else model, out, overwrite)
+        fitted = _fit_learned(job, learned)
+    else:
+        extra = _positives(paper.positives_from, dataset, encoding) if paper.positives_from else []
+        fitted = _fit_paper(job, preset, paper, extra)
+    if fitted is None:
+        return say_shard_is_cached(shard or (0, 1))
+    model = remembering(fitted, held)
+    model.save(out, overwrite=overwrite)
+    say(one_line(f"Saved a detector of {', '.join(model.classes)} in {out}"))
+    if isinstance(model, detect.LearnedDetector):
+        _draw_curve(model, out)
+    return say_held_out_score(model, held, dataset.classes)

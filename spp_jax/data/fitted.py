@@ -32,8 +32,8 @@ class Seen:
     held_out: frozenset[bytes] = field(default=frozenset(), repr=False)
 
     @classmethod
-    def of(cls, fitted: Iterable[Example], held_out: Iterable[Example] = ()) -> Seen:
-        return cls(*(frozenset(content_keys(each)) - {b""} for each in (fitted, held_out)))
+    def of(cls, fitted: Iterable[Example]) -> Seen:
+        return cls(frozenset(content_keys(fitted)) - {b""})
 
     def as_json(self) -> dict[str, str]:
         return {

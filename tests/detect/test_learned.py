@@ -51,12 +51,14 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
     def save_rarely(self, key, state):
         if key.endswith(f"-{state.step}") or state.step == 9:
             save(self, key, state)
-        if self.title == "proposer" and state.step == 9:
+        if "find objects" in self.title and state.step == 9:
             shutil.copytree(cache, kept)
 
     monkeypatch.setattr(descent.Descent, "_save", save_rarely)
     whole = fit(examples)
     assert "absent.jpg" in caplog.text
+    epochs, scores = zip(*whole.held_out_scores, strict=True)
+    assert len(set(epochs)) == 5 and min(scores) >= 0 and scores[-1] > 0.9
     for example in TESTING:
         found = whole.detect(example.image)
         assert_finds_exactly(found, example.objects)
@@ -65,7 +67,7 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
     monkeypatch.setenv("SPP_JAX_CACHE", str(kept))
     next(kept.glob("mosaics/*/*/*.npz")).write_text("damaged")
     assert weights_digest(fit(examples).parts) == weights_digest(whole.parts)
-    assert "resuming after step 9 " in caplog.text
+    assert "Resuming after step 9 " in caplog.text
 
 
 def test_tiles_find_each_object_once(detector):

@@ -93,7 +93,8 @@ class Descent:
         key = f"{self.title}-{until}"
         if saved := self.cache.get(key):
             state = with_weights(state, saved)
-            log.info("%s: resuming after step %d of %d", self.title, state.step, self.steps)
+            if state.step < until:
+                log.info("Resuming after step %d of %d (%s)", state.step, self.steps, self.title)
         done, saved_at = int(state.step), time.monotonic()
 
         def gradient(load: Callable[[], Batch]) -> Tree:

@@ -10,38 +10,63 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import chain
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.dataset import Example
-from spp_jax.detect.evaluation import judged
 from spp_jax.detect.learned import stages
-from spp_jax.detect.learned.calibration import Calibration, calibrate
+from spp_jax.detect.learned.checking import CHECKING, calibrated, held_out_ap50
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.descent import Descent
 from spp_jax.detect.learned.detector import LearnedDetector, inputs_per_batch
 from spp_jax.detect.learned.inference import Parts, levels_of
 from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
 from spp_jax.detect.learned.start import new_parts, rate_shares, warm_parts
-from spp_jax.detect.learned.store import Batch, Group, MosaicStore, narrow_maps, plan_groups
+from spp_jax.detect.learned.store import (
+    PREPARING,
+    Batch,
+    Group,
+    MosaicStore,
+    narrow_maps,
+    plan_groups,
+)
 from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.storage.saving import network_digest
 from spp_jax.models.weights import weights_digest
-from spp_jax.parallel import parallel_map, shard_of
-from spp_jax.progress import listed, log, track
+from spp_jax.parallel import shard_of
+from spp_jax.progress import listed, log
 from spp_jax.settings import to_json
 from spp_jax.shapes import Host
+from spp_jax.whole_job import Stage, whole_job
 
 Batches = Callable[[int], list[Callable[[], Batch]]]
 
 # The share of each stage's steps that comes before calibration.
 _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
 _SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
+# The first stage is scored so many times before calibration, on so many of the held-out images.
+_CHECKS, _CHECKED_IMAGES = 5, 32
+_MOSAIC_COST, _BACKBONE_COST = 0.5, 1.5
+_PROPOSING, _SCORING = "learning to find objects", "learning to score them"
+
+
+class _Course(NamedTuple):
+    """The mosaics to start on and to finish on, the held-out images, and each stage's steps."""
+
+    early: Sequence[Group]
+    every: Sequence[Group]
+    held: Sequence[Surveyed]
+    steps: int
+    svm_steps: int
+
+    @property
+    def watched(self) -> list[Surveyed]:
+        return [image for image in self.held if image.classes][:_CHECKED_IMAGES]
 
 
 def cache_shard(
@@ -70,29 +95,28 @@ def _batches(store: MosaicStore, groups: Sequence[Group], places: int, size: int
     return loaders
 
 
-def _calibrated(detector: LearnedDetector, held: Sequence[Surveyed]) -> Calibration:
-    def judge(image: Surveyed) -> tuple[Host, Host]:
-        (sighting,) = detector.sight([image.example.image])
-        is_hit, counts = judged(sighting.found, image.example.annotated)
-        return sighting.evidence[counts], is_hit[counts]
-
-    # The first image compiles, which one thread should do for all.
-    verdicts = chain(map(judge, held[:1]), parallel_map(judge, held[1:]))
-    nothing = np.zeros((0, 3)), np.zeros(0, bool)
-    columns = zip(nothing, *track(verdicts, "calibrating", len(held)), strict=True)
-    rows, is_hit = map(np.concatenate, columns)
-    objects = sum(int((~image.example.annotated.difficult).sum()) for image in held)
-    calibration = calibrate(rows, is_hit, objects)
-    if objects:
-        is_reported = calibration.score(rows) > 0
-        right = int(is_hit[is_reported].sum())
-        log.info(
-            "Part-way, on %d held-out images: %d of %d objects found, with %d false alarms",
-            *(len(held), right, objects, is_reported.sum() - right),
+def _say_what_changes(classes: Sequence[str], old: Sequence[str]) -> None:
+    if dropped := [name for name in old if name not in classes]:
+        log.warning(
+            "The new detector will not find %s, which the dataset lacks. To keep a class of the "
+            "detector to start from, add labelled images of it",
+            listed(dropped),
         )
-    else:
-        log.warning("Too few images to hold any out: the probabilities are only a usual guess")
-    return calibration
+    if new := [name for name in classes if name not in old]:
+        log.info("These classes start untrained: %s", listed(new))
+
+
+def _plan(
+    config: LearnedConfig, mosaics: int, steps: int, svm_steps: int, checked: int
+) -> dict[str, Stage]:
+    """Costs are in the proposer's visits to a cached mosaic."""
+    backbone = _BACKBONE_COST if config.train_backbone else 0
+    return {
+        PREPARING: Stage(mosaics, _MOSAIC_COST + _BACKBONE_COST - backbone),
+        _PROPOSING: Stage(steps, config.batch_size * (1 + 2 * backbone)),
+        _SCORING: Stage(svm_steps, _SVM_BATCH * (1 + backbone)),
+        CHECKING: Stage(checked, 1 + _BACKBONE_COST),
+    }
 
 
 def _require_same_shapes(network: Network, config: LearnedConfig, other: LearnedDetector) -> None:
@@ -114,32 +138,42 @@ def fit_learned(
     """Progress is kept in the cache, and a second call continues from there."""
     if start_from:
         _require_same_shapes(network, config, start_from)
+        _say_what_changes(classes, start_from.classes)
     network, images = network.without_head(), survey(examples)
     for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
         log.warning("The class %r has no object to learn from, and is never found", classes[label])
     starting, held = set_aside(images, config.framing, config.seed)
-    store, early = MosaicStore(network, config), plan_groups(starting, config)
+    early = plan_groups(starting, config)
     every = early + plan_groups(held, config)
-    places = store.fill(every)
+    mosaics = sum(group.count for group in every)
+    steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
+    course = _Course(early, every, held, steps, math.ceil(mosaics / _SVM_BATCH))
+    checked = len(held) + _CHECKS * len(course.watched)
+    with whole_job("Fitting", _plan(config, mosaics, steps, course.svm_steps, checked)):
+        return _fit(network, images, classes, config, start_from, course)
 
+
+def _fit(
+    network: Network,
+    images: Sequence[Surveyed],
+    classes: Sequence[str],
+    config: LearnedConfig,
+    start_from: LearnedDetector | None,
+    course: _Course,
+) -> LearnedDetector:
+    (early, every, held, steps, svm_steps), store = course, MosaicStore(network, config)
+    places = store.fill(every)
     sample = [(group, 0, 0) for group in early[:_SAMPLED_MOSAICS]]
     maps = jax.jit(narrow_maps)(network, store.batch(sample, places).inputs)
     parts = new_parts(network, config, len(classes), jax.device_get(maps))
     if start_from:
         parts = warm_parts(parts, classes, start_from.parts, start_from.classes)
-        if new := [name for name in classes if name not in start_from.classes]:
-            log.info(
-                "These classes start untrained: %s. The detector to start from has %s",
-                *(listed(new), listed(start_from.classes)),
-            )
     contents = [image.content for image in images]
     shares = rate_shares(classes, start_from.classes if start_from else None)
     origin = network_digest(network), start_from and (weights_digest(start_from.parts), shares)
     cache = ArrayCache.of("stages", contents, classes, config, origin)
-    steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
-    svm_steps = math.ceil(sum(group.count for group in every) / _SVM_BATCH)
     proposing = Descent(
-        "proposer",
+        _PROPOSING,
         partial(stages.first_stage_loss, network, config),
         stages.first_stage_optimiser(config, steps, *shares),
         steps,
@@ -148,7 +182,7 @@ def fit_learned(
         trains_convolutions=True,
     )
     scoring = Descent(
-        "SVMs",
+        _SCORING,
         partial(stages.second_stage_loss, network, config),
         stages.second_stage_optimiser(svm_steps),
         svm_steps,
@@ -170,5 +204,11 @@ def fit_learned(
         learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
         return LearnedDetector.of(trained, classes, config, learnt)
 
-    calibration = _calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
-    return replace(go_on(every, 1, 1), calibration=calibration, losses=np.asarray(first.losses))
+    scores = []
+    for share in np.linspace(0, _FIRST_STAGE_SHARE, _CHECKS + 1)[1:].tolist():
+        part_way = go_on(early, share, 0)
+        if course.watched:
+            scores.append((share * config.epochs, held_out_ap50(part_way, course.watched)))
+    calibration = calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
+    finished = replace(go_on(every, 1, 1), calibration=calibration)
+    return replace(finished, losses=np.asarray(first.losses), held_out_scores=tuple(scores))

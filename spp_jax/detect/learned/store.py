@@ -29,6 +29,7 @@ from spp_jax.shapes import AnyArray, Array, Float, UInt8
 
 # Images that are decoded together and share their mosaics.
 _GROUP = 4
+PREPARING = "preparing the images"
 
 
 class Batch(NamedTuple):
@@ -130,9 +131,9 @@ class MosaicStore:
             return max(len(self.load(group, number)["labels"]) for number in range(group.count))
 
         total = sum(group.count for group in groups)
-        require_room(total * self.bytes_each, f"{total} mosaics")
+        require_room(total * self.bytes_each, f"{total} views of the training images")
         most, counts = 0, parallel_map(most_objects, groups, heavy_job_count())
-        with progress_bar("mosaics", total, "mosaics") as advance:
+        with progress_bar(PREPARING, total) as advance:
             for group, count in zip(groups, counts, strict=True):
                 most = max(most, count)
                 advance(group.count)

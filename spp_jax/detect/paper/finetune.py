@@ -26,6 +26,7 @@ from spp_jax.progress import progress_bar
 from spp_jax.shapes import Array, Float, Host, Int
 
 BACKGROUND, UNUSED = 0, -1
+TUNING = "fine-tuning"
 SECONDS_BETWEEN_CHECKPOINTS = 120
 # Batches are drawn from a buffer of windows that is refilled every round. It takes some from each
 # of many images: a round on a few images would pull the layers towards those, and miss classes.
@@ -186,7 +187,7 @@ def fine_tune(
     if saved := store.get("fine-tuning"):
         state, done = with_weights(state, saved), int(saved["done"])
     saved_at = time.monotonic()
-    with progress_bar("fine-tuning", config.steps, "batches", done) as advance:
+    with progress_bar(TUNING, config.steps, "batches", done) as advance:
         while done < config.steps:
             random = np.random.default_rng([seed, done])
             rows, labels = sampler.buffer(scaling, random)

@@ -12,16 +12,22 @@ from spp_jax.detect.config import SVM_LAYERS, DetectorConfig, WindowConfig
 from spp_jax.detect.interface import WindowSource
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, hidden_layers
 from spp_jax.detect.paper.detector import PaperDetector
-from spp_jax.detect.paper.finetune import fine_tune
+from spp_jax.detect.paper.finetune import TUNING, fine_tune
 from spp_jax.detect.paper.proposer import Proposer
-from spp_jax.detect.paper.regression import fit_regressors
-from spp_jax.detect.paper.svm import fit_svms
-from spp_jax.detect.paper.training_set import prepare_training_set, report_recall
+from spp_jax.detect.paper.regression import REGRESSING, fit_regressors
+from spp_jax.detect.paper.svm import MINING, POSITIVES, fit_svms
+from spp_jax.detect.paper.training_set import (
+    PREPARING,
+    TrainingSet,
+    prepare_training_set,
+    report_recall,
+)
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.weights import weights_digest
 from spp_jax.ops.bins import as_grids
 from spp_jax.progress import log
+from spp_jax.whole_job import Stage, whole_job
 
 
 def own_layers(network: Network, config: WindowConfig) -> tuple[Linear, ...]:
@@ -53,20 +59,38 @@ def fit_paper(
             f"the network has no {config.svm.layer} for these features: train one with "
             "--fine-tune-steps, or take --layer pool5"
         )
-    proposer = proposer or Proposer(config.proposals)
-    data = prepare_training_set(
-        examples, classes, network, config.windows, proposer, positives_only, mirror=config.mirrors
-    )
-    report_recall(data, config.proposals.method)
-    if is_tuned:
-        hidden = fine_tune(data, hidden, config.fine_tuning, config.seed)
-    hidden = hidden[:depth]
+    count, proposer = len(examples), proposer or Proposer(config.proposals)
+    plan = {
+        PREPARING: Stage(count + len(positives_only), 1),
+        TUNING: Stage(config.fine_tuning.steps if is_tuned else 0, 0.05),
+        POSITIVES: Stage(count + len(positives_only), 0.05),
+        MINING: Stage(count * config.svm.passes, 0.4),
+        REGRESSING: Stage(count if config.regression.enabled else 0, 0.15),
+    }
+    with whole_job("Fitting", plan):
+        data = prepare_training_set(
+            examples,
+            classes,
+            network,
+            config.windows,
+            proposer,
+            positives_only,
+            mirror=config.mirrors,
+        )
+        report_recall(data, config.proposals.method)
+        hidden = fine_tune(data, hidden, config.fine_tuning, config.seed) if is_tuned else hidden
+        return _on_layers(data, hidden[:depth], config)
+
+
+def _on_layers(
+    data: TrainingSet, hidden: tuple[Linear, ...], config: DetectorConfig
+) -> PaperDetector:
     svms = _stage(
         "SVMs",
         (data.digest, weights_digest(as_arrays(hidden)), config.svm, config.seed),
         lambda: fit_svms(data, hidden, config.svm, config.seed),
     )
-    still = np.zeros((data.extractor.width, 4 * len(classes)), np.float32)
+    still = np.zeros((data.extractor.width, 4 * len(data.classes)), np.float32)
     regressors = Linear(still, still[0])
     if config.regression.enabled:
         regressors = _stage(
@@ -74,4 +98,4 @@ def fit_paper(
             (data.digest, config.regression, config.seed),
             lambda: fit_regressors(data, config.regression, config.seed),
         )
-    return PaperDetector(network.without_head(), tuple(classes), config, hidden, svms, regressors)
+    return PaperDetector(data.extractor.network, data.classes, config, hidden, svms, regressors)

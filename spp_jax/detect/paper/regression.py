@@ -18,6 +18,7 @@ from spp_jax.shapes import Float, Host
 
 # Classes share a pass over the images while their features fit in this many values.
 _MOST_VALUES = 2**28
+REGRESSING = "learning to tighten boxes"
 
 
 def _samples(
@@ -28,7 +29,7 @@ def _samples(
     rows = {k: np.empty((counts[k], data.extractor.width), np.float32) for k in labels}
     targets = {k: np.empty((counts[k], 4), np.float32) for k in labels}
     filled = dict.fromkeys(labels, 0)
-    streamed = track(data.rows([visit[:2] for visit in visits]), "box regression", len(visits))
+    streamed = track(data.rows([visit[:2] for visit in visits]), REGRESSING, len(visits))
     for (image, chosen, covered), found in zip(visits, streamed, strict=True):
         for label in np.unique(covered).tolist():
             own = chosen[covered == label]

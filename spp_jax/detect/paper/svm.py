@@ -23,6 +23,7 @@ from spp_jax.shapes import Bool, Float, Host, Int
 MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
 HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
 _SAMPLED_IMAGES = 32
+POSITIVES, MINING = "learning the objects", "learning the background"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +165,7 @@ def fit_svms(
     values = min(config.cache_values, config.total_cache_values // len(data.classes))
     capacity = values // len(scaling.mean)
     found = _positives(data, config, capacity // 3, random)
-    streamed = track(rows_of([entry[:2] for entry in found]), "SVM positives", len(found))
+    streamed = track(rows_of([entry[:2] for entry in found]), POSITIVES, len(found))
     rows, labels = (
         np.concatenate(list(map(scaling, streamed))),
         np.concatenate([each.labels for each in found]),
@@ -180,7 +181,7 @@ def fit_svms(
     visits = [(image, slice(None)) for image in searched] * config.passes
     svms = _merged(miners, scaling, untrained=0)
     for (image, _), features in zip(
-        visits, track(data.stream(visits, inputs), "hard-negative mining", len(visits)), strict=True
+        visits, track(data.stream(visits, inputs), MINING, len(visits)), strict=True
     ):
         # Noise far below the margin breaks the ties of an untrained SVM at random.
         scores = features.map(svms.__call__) + 1e-6 * random.random((len(image.boxes), 1))

@@ -36,6 +36,7 @@ from spp_jax.shapes import Bool, Float, Host, Int
 
 Result = TypeVar("Result")
 
+PREPARING = "preparing the images"
 LOW_RECALL = 0.9
 # Proposals are searched for in a reduced image, where an object of this share of the side is lost.
 SMALL_SIDE = 0.06
@@ -241,7 +242,7 @@ def prepare_training_set(
     require_room(needed * (2 if mirror else 1), f"the features of {count} images")
     work = [partial(_prepare, extractor, proposer, mirror, example) for example in examples]
     work += [partial(_prepare, extractor, None, mirror, example) for example in positives_only]
-    results = list(track(parallel_map(attempt, work), "proposals and feature maps", len(work)))
+    results = list(track(parallel_map(attempt, work), PREPARING, len(work)))
     report_skipped([each for each in results if isinstance(each, UnreadableImageError)], len(work))
     images = [each for each in results if isinstance(each, TrainingImage)]
     return TrainingSet(images, tuple(classes), extractor)

@@ -1,0 +1,94 @@
+"""The flags of `spp fit-detector` that only one kind of detector takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from spp_jax.detect.config import DetectorConfig, Method, Preset, SvmLayer
+from spp_jax.errors import InputError
+from spp_jax.progress import log
+from spp_jax.settings import changed
+
+
+@dataclass(frozen=True)
+class LearnedFlags:
+    """For the default preset, learned."""
+
+    epochs: int | None = None
+    """More take longer and are more accurate. By default 16, and more for few images."""
+    start_from: str | None = None
+    """A learned detector to go on from, with its backbone. Only the dataset's classes are kept."""
+    train_backbone: bool = False
+    """Train the backbone too, which is several times as slow."""
+    side: int | None = None
+    """Resize whole images to this square's area. By default the boxes decide."""
+    no_mirror: bool = False
+    """Never train on mirror images, as with letters or left and right arrows."""
+
+
+@dataclass(frozen=True)
+class PaperFlags:
+    """For the paper's pipeline. Without --preset, any of these selects small-data."""
+
+    scales: tuple[int, ...] | None = None
+    """Short sides. small-data chooses them from the boxes; the paper has five."""
+    proposals: Method | None = None
+    """edge-boxes in small-data, selective-search in the paper."""
+    max_windows: int | None = None
+    """From each method: 1000 in small-data, 2000 in the paper."""
+    edge_model: Path | None = None
+    """OpenCV's structured-edge model for EdgeBoxes. None is needed."""
+    proposal_files: tuple[Path, ...] = ()
+    """Train on the proposals in these .npz or R-CNN .mat files."""
+    layer: SvmLayer | None = None
+    """What the SVMs see: pool5 in small-data, fc7 in the paper."""
+    fine_tune_steps: int | None = None
+    """Batches of fc fine-tuning: 0 in small-data, 300000 in the paper."""
+    no_regression: bool = False
+    """Leave out box regression."""
+    rcnn: bool = False
+    """Train the slow R-CNN baseline, which runs the network on every window."""
+    positives_from: str | None = None
+    """Another split or dataset, whose boxes only add positives."""
+    compress: tuple[int, ...] = ()
+    """Ranks of truncated SVDs that replace fc6 and fc7, such as 1024 256."""
+
+    def applied_to(self, base: DetectorConfig, seed: int) -> DetectorConfig:
+        edges = str(self.edge_model.absolute()) if self.edge_model else None
+        proposals = {"method": self.proposals, "max_windows": self.max_windows, "edge_model": edges}
+        config = replace(
+            base,
+            proposals=changed(base.proposals, **proposals),
+            windows=changed(base.windows, scales=self.scales, warp=self.rcnn),
+            fine_tuning=changed(base.fine_tuning, steps=self.fine_tune_steps),
+            svm=changed(base.svm, layer=self.layer or ("fc7" if self.fine_tune_steps else None)),
+            regression=changed(base.regression, enabled=not self.no_regression),
+            # R-CNN would run the network again on each refined box.
+            refinements=0 if self.rcnn or self.no_regression else base.refinements,
+            seed=seed,
+        )
+        ranks = self.compress
+        if ranks and (config.svm.layer == "pool5" or len(ranks) != 2 or min(ranks) < 1):
+            raise InputError("--compress takes two positive ranks, and needs --layer fc6 or fc7")
+        return config
+
+
+def _given(flags: LearnedFlags | PaperFlags) -> list[str]:
+    return [
+        f"--{name.replace('_', '-')}"
+        for name, value in vars(flags).items()
+        if not (value is None or value is False or value == ())
+    ]
+
+
+def chosen_preset(preset: Preset | None, *flags: LearnedFlags | PaperFlags) -> Preset:
+    learned, classic = map(_given, flags)
+    if learned and (classic or preset not in (None, "learned")):
+        other = f"--preset {preset}" if preset and preset != "learned" else classic[0]
+        raise InputError(f"{learned[0]} is for --preset learned, and cannot go with {other}")
+    if classic and preset == "learned":
+        raise InputError(f"{classic[0]} is for --preset small-data or paper, and not for learned")
+    if classic and not preset:
+        log.info("%s selects --preset small-data", classic[0])
+    return preset or ("small-data" if classic else "learned")

@@ -1,0 +1,37 @@
+"""How a detector's fitting went."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from spp_jax.shapes import Float, Host
+
+_POINTS = 50
+
+
+def fitting_curves(
+    losses: Mapping[str, Float[Host, "steps"]], scores: Sequence[tuple[float, float]], epochs: int
+) -> Figure:
+    """The held-out AP50 by epoch, then each loss, averaged over a fiftieth of the steps."""
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    held, trained = figure.subplots(1, 2)
+    if scores:
+        held.plot(*zip(*scores, strict=True), marker="o", color="tab:red", clip_on=False)
+        held.axvspan(last := scores[-1][0], epochs, color="0.93", zorder=0)
+        held.text((last + epochs) / 2, 0.05, "then it learns\nfrom them too", ha="center")
+    else:
+        held.text(epochs / 2, 0.5, "too few images to hold any out", ha="center")
+    held.set(title="AP50 on held-out images, before the last stage", ylim=(0, 1))
+    for name, values in losses.items():
+        runs = np.array_split(np.arange(len(values)), min(len(values), _POINTS))
+        ends = [epochs * (run[-1] + 1) / len(values) for run in runs]
+        trained.plot(ends, [values[run].mean() for run in runs], marker=".", label=name)
+    trained.set(title="Losses on the training images", ylim=(0, None))
+    trained.legend()
+    for axes in (held, trained):
+        axes.set(xlabel="epoch", xlim=(0, epochs))
+        axes.grid(alpha=0.3)
+    return figure
