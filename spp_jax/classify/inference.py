@@ -33,7 +33,10 @@ def _pool_boxes(
         windows = project_boxes(boxes, geometry, geometry.output_size(size))
         return pool_regions(features, windows, head.levels, reduction=head.reduction)
 
-    return jax.vmap(in_one)(maps[network.last_map], sizes, boxes)
+    pooled = jax.vmap(in_one)(maps[network.last_map], sizes, boxes)
+    # Every view shares the whole image's class token.
+    vectors = [maps[name][:, None] for name in network.backbone.vector_widths()]
+    return jnp.concatenate([*(x.repeat(boxes.shape[1], axis=1) for x in vectors), pooled], axis=2)
 
 
 def _classified(network: Network, pooled: Float[Array, "B V D"]) -> Float[Array, "B V K"]:
@@ -96,7 +99,10 @@ def network_probabilities(
     """For each image in order, the mean of its views' softmax scores."""
     require_choice("views", views, get_args(Views))
     if not network.classes:
-        raise InputError("this network has no classes; fit a classifier on it first")
+        raise InputError(
+            "this network has no classes, only features; fit a classifier on it first: "
+            "spp fit-classifier --data DATA --backbone NETWORK --out MODEL"
+        )
     if network.head_config.fixed_size and views not in CROP_VIEWS:
         raise InputError(f"a network without SPP takes only the views {' and '.join(CROP_VIEWS)}")
 

@@ -9,7 +9,6 @@ import numpy as np
 from PIL import Image
 
 from spp_jax.data.images.resizing import (
-    PAPER_SHORT_SIDE,
     Size,
     at_input_size,
     at_short_side,
@@ -34,6 +33,11 @@ class Pass(NamedTuple):
     boxes: Float[Host, "V 4"] | None = None
 
 
+def _standard_side(settings: Preprocessing) -> int:
+    """The short side from which test crops are cut: the paper's 256, for its 224."""
+    return round(settings.input_size / settings.crop_fraction)
+
+
 def _scale_boxes(size: Size, side: int) -> list[tuple[int, int, int, int]]:
     boxes = view_boxes(size, side, MOST_BOXES)
     if min(size) > side:
@@ -47,14 +51,10 @@ def _unflipped(
 ) -> Iterator[Pass]:
     side = settings.input_size
 
-    def at(paper_scale: int) -> np.ndarray:
-        return at_short_side(name, image, at_input_size(paper_scale, side), settings.resample)
-
     if views == "crop":
-        short_side = at_input_size(PAPER_SHORT_SIDE, side)
-        yield Pass(centre_crop(image, short_side, side, settings.resample))
+        yield Pass(centre_crop(image, _standard_side(settings), side, settings.resample))
         return
-    standard = at(PAPER_SHORT_SIDE)
+    standard = at_short_side(name, image, _standard_side(settings), settings.resample)
     size = standard.shape[0], standard.shape[1]
     if views == "10-crop":
         for x0, y0, x1, y1 in view_boxes(size, side, 5):
@@ -64,13 +64,14 @@ def _unflipped(
     else:
         yield Pass(standard)
     for scale in SIX_SCALES if views == "multi-scale" else ():
-        pixels = at(scale)
+        pixels = at_short_side(name, image, at_input_size(scale, side), settings.resample)
         yield Pass(pixels, np.array(_scale_boxes(pixels.shape[:2], side), np.float32))
 
 
 def multi_scale_sides(settings: Preprocessing) -> list[int]:
     """The short side of each of the passes of "multi-scale"."""
-    return 2 * [at_input_size(s, settings.input_size) for s in (PAPER_SHORT_SIDE, *SIX_SCALES)]
+    scaled = [at_input_size(scale, settings.input_size) for scale in SIX_SCALES]
+    return 2 * [_standard_side(settings), *scaled]
 
 
 def passes(name: str, image: Image.Image, views: Views, settings: Preprocessing) -> list[Pass]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from spp_jax.models.backbones.paper import INITIALISERS, Initialisation
+from spp_jax.models.backbones.linear import Dense, Initialisation
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction, pool
 from spp_jax.shapes import Array, Float, Int
@@ -33,15 +33,6 @@ class SpatialPyramidPool(nnx.Module):
         self, features: Float[Array, "*batch H W C"], sizes: Int[Array, "*batch 2"] | None = None
     ) -> Float[Array, "*batch bins*C"]:
         return pool(features, self.levels, reduction=self.reduction, sizes=sizes)
-
-
-class Dense(nnx.Module):
-    def __init__(self, inputs: int, outputs: int, init: Initialisation, rngs: nnx.Rngs) -> None:
-        self.kernel = nnx.Param(INITIALISERS[init](rngs.params(), (inputs, outputs), jnp.float32))
-        self.bias = nnx.Param(jnp.zeros(outputs))
-
-    def __call__(self, x: Float[Array, "B I"]) -> Float[Array, "B O"]:
-        return x @ self.kernel[...].astype(x.dtype) + self.bias[...].astype(x.dtype)[None]
 
 
 class FullyConnected(nnx.Module):

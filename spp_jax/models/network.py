@@ -45,7 +45,8 @@ class Network(nnx.Module):
         self.backbone, self.classes = backbone, tuple(classes)
         self.head_config, self.preprocessing = head, preprocessing
         self.mean_image = None if mean_image is None else MeanImage(jnp.asarray(mean_image))
-        widths = (num_bins(head.levels) * self.map_spec().channels, *head.hidden)
+        pyramid = num_bins(head.levels) * self.map_spec().channels
+        widths = (sum(backbone.vector_widths().values()) + pyramid, *head.hidden)
         self.head = (
             FullyConnected(
                 widths, len(classes), dropout=head.dropout, init=init, rngs=rngs or nnx.Rngs(0)
@@ -69,6 +70,11 @@ class Network(nnx.Module):
     def fc_names(self) -> list[str]:
         return [] if self.head is None else self.head.names
 
+    @property
+    def vector_names(self) -> list[str]:
+        """The layers that need no pooling: any class token, then the fc layers."""
+        return [*self.backbone.vector_widths(), *self.fc_names]
+
     def map_spec(self, layer: str | None = None) -> MapSpec:
         specs, layer = self.backbone.map_specs(), layer or self.last_map
         require_choice("layer", layer, specs)
@@ -80,7 +86,7 @@ class Network(nnx.Module):
         sizes: Int[AnyArray, "B 2"] | None = None,
         dtype: Any = jnp.float32,
     ) -> dict[str, Float[Array, "B h w C"]]:
-        """The backbone's maps of RGB pixels from 0 to 255. `sizes` is as in `spp_jax.pool`."""
+        """The backbone's outputs for RGB pixels from 0 to 255. `sizes` is as in `spp_jax.pool`."""
         valid = None if sizes is None else jnp.asarray(sizes)
         return self.backbone(self.normalised(images, valid).astype(dtype), valid)
 
@@ -102,9 +108,12 @@ class Network(nnx.Module):
     def pool_last_map(
         self, maps: dict[str, Array], sizes: Int[AnyArray, "B 2"] | None = None
     ) -> Float[Array, "B D"]:
+        """What the head takes: any class token, then the last map's pyramid."""
         cells = None if sizes is None else self.map_spec().geometry.output_size(sizes)
         config = self.head_config
-        return pool(maps[self.last_map], config.levels, reduction=config.reduction, sizes=cells)
+        pooled = pool(maps[self.last_map], config.levels, reduction=config.reduction, sizes=cells)
+        vectors = [maps[name] for name in self.backbone.vector_widths()]
+        return jnp.concatenate([*vectors, pooled], axis=1)
 
     def __call__(
         self,
@@ -114,7 +123,7 @@ class Network(nnx.Module):
         dropout_keys: Array | None = None,
         dtype: Any = jnp.float32,
     ) -> dict[str, Array]:
-        """Every map, then `pooled`, `fc6`, `fc7`, `logits` and `probabilities`."""
+        """The backbone's outputs, then `pooled`, `fc6`, `fc7`, `logits` and `probabilities`."""
         outputs = self.maps(images, sizes, dtype)
         outputs["pooled"] = self.pool_last_map(outputs, sizes)
         if self.head is not None:

@@ -18,6 +18,8 @@ class Preprocessing:
     # The side of the crops that the network was trained on.
     input_size: int = 224
     resample: str = "bilinear"
+    # The share of the resized image's short side that a test crop covers.
+    crop_fraction: float = 224 / 256
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""A file for each family of convolutional networks."""
+"""A file for each family of networks."""

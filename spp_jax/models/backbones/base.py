@@ -1,4 +1,4 @@
-"""What the rest of the library asks of a convolutional network."""
+"""What the rest of the library asks of a backbone."""
 
 from __future__ import annotations
 
@@ -20,12 +20,16 @@ class Backbone(nnx.Module):
     def __call__(
         self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
     ) -> dict[str, Float[Array, "B h w C"]]:
-        """Every named map; `jit` drops the layers whose maps go unused.
+        """Every named map and vector; `jit` drops the layers whose outputs go unused.
 
         `sizes` holds each padded image's valid `(height, width)`. The valid cells of its maps
         must equal those of the image alone: see `mask_padding`.
         """
         raise NotImplementedError
+
+    def vector_widths(self) -> dict[str, int]:
+        """Each output that is one row for an image and no map, such as a class token."""
+        return {}
 
     def description(self) -> dict[str, object]:
         """What rebuilds one of this package's backbones. It is never asked of your own."""

@@ -9,7 +9,7 @@ import jax
 from flax import nnx
 
 from spp_jax.models.backbones.base import Backbone, MapSpec
-from spp_jax.models.backbones.paper import POINTWISE, Convolution
+from spp_jax.models.backbones.linear import POINTWISE, Convolution
 from spp_jax.models.names import LITE0, LITE2
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import convolve_depthwise, expand_and_convolve, mask_padding

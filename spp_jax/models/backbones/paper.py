@@ -2,38 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import jax
-import jax.numpy as jnp
 from flax import nnx
 
 from spp_jax.errors import require_choice, require_positive
 from spp_jax.models.backbones.base import Backbone, MapSpec
+from spp_jax.models.backbones.linear import Convolution, Initialisation
+from spp_jax.models.backbones.linear import centred as centred
 from spp_jax.models.names import Architecture
 from spp_jax.ops import layers
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.shapes import Array, Float, Int
 
-Initialisation = Literal["gaussian", "he"]
-
 LRN = "lrn"
-POINTWISE = SlidingWindow(1)
-
-
-def centred(kernel: Array) -> Array:
-    """Weights that sum to zero for each unit, so that it ignores the mean of the ReLUs below."""
-    is_fed_by_relus = kernel.ndim > 1 and kernel.shape[-2] > 3
-    inputs = tuple(range(kernel.ndim - 1))
-    return kernel - kernel.mean(inputs, keepdims=True) if is_fed_by_relus else kernel
-
-
-INITIALISERS: dict[str, Callable[..., Array]] = {
-    "gaussian": nnx.initializers.normal(0.01),
-    "he": lambda *arguments: centred(nnx.initializers.he_normal()(*arguments)),
-}
 
 
 @dataclass(frozen=True)
@@ -78,23 +62,54 @@ def scale_width(count: int, width: float) -> int:
     return max(1, round(count * width))
 
 
-class Convolution(nnx.Module):
-    def __init__(self, shape: tuple[int, ...], init: Initialisation, rngs: nnx.Rngs) -> None:
-        self.kernel = nnx.Param(INITIALISERS[init](rngs.params(), shape, jnp.float32))
-        self.bias = nnx.Param(jnp.zeros(shape[-1]))
+class Chain(Backbone):
+    """Stages that follow one another. Each ReLU's output is a map, and so is each max-pool's."""
+
+    def __init__(self, filters: Sequence[int], init: Initialisation, rngs: nnx.Rngs) -> None:
+        sides = [stage.window.kernel for stage in self.stages().values()]
+        shapes = zip(sides, sides, [3, *filters[:-1]], filters, strict=True)
+        self.convolutions = nnx.List([Convolution(shape, init, rngs) for shape in shapes])
+
+    def stages(self) -> dict[str, Stage]:
+        """By number: stage "3" gives `conv3` and `pool3`, and "3_2" `conv3_2` and `pool3`."""
+        raise NotImplementedError
+
+    def _layers(self) -> list[tuple[str, str, Stage, Convolution]]:
+        return [
+            (f"conv{number}", f"pool{number.partition('_')[0]}", stage, layer)
+            for (number, stage), layer in zip(self.stages().items(), self.convolutions, strict=True)
+        ]
+
+    def map_specs(self) -> dict[str, MapSpec]:
+        specs: dict[str, MapSpec] = {}
+        windows: list[SlidingWindow] = []
+        for name, pool_name, stage, layer in self._layers():
+            channels = layer.kernel.shape[3]
+            windows.append(stage.window)
+            specs[name] = MapSpec(Geometry(tuple(windows)), channels)
+            for step in stage.then:
+                windows.append(step if isinstance(step, SlidingWindow) else layers.LRN_WINDOW)
+                if step != LRN:
+                    specs[pool_name] = MapSpec(Geometry(tuple(windows)), channels)
+        return specs
 
     def __call__(
-        self, maps: Float[Array, "B H W C"], window: SlidingWindow
-    ) -> Float[Array, "B h w O"]:
-        """Convolve in the dtype of `maps`; a kernel with no input axis is depthwise."""
-        kernel, bias = self.kernel[...].astype(maps.dtype), self.bias[...].astype(maps.dtype)
-        if kernel.ndim == 4 and window == POINTWISE:
-            return maps @ kernel[0, 0] + bias[None, None, None]
-        convolve = layers.convolve if kernel.ndim == 4 else layers.convolve_depthwise
-        return convolve(maps, kernel, window) + bias[None, None, None]
+        self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
+    ) -> dict[str, Float[Array, "B h w C"]]:
+        x, maps = images, {}
+        for name, pool_name, stage, layer in self._layers():
+            x = maps[name] = jax.nn.relu(layer(layers.mask_padding(x, sizes), stage.window))
+            sizes = None if sizes is None else stage.window.output_size(sizes)
+            for step in stage.then:
+                if isinstance(step, SlidingWindow):
+                    x = maps[pool_name] = layers.max_pool(x, sizes, step)
+                    sizes = None if sizes is None else step.output_size(sizes)
+                else:
+                    x = layers.local_response_norm(layers.mask_padding(x, sizes))
+        return maps
 
 
-class PaperBackbone(Backbone):
+class PaperBackbone(Chain):
     """Its maps are each ReLU's output, `conv1` onwards, and the max-pools', such as `pool1`."""
 
     def __init__(
@@ -108,41 +123,11 @@ class PaperBackbone(Backbone):
         require_choice("architecture", architecture, ARCHITECTURES)
         require_positive(width=width)
         self.architecture, self.width = architecture, width
-        channels, convolutions = 3, []
-        for stage in ARCHITECTURES[architecture]:
-            size, filters = stage.window.kernel, scale_width(stage.filters, width)
-            convolutions.append(Convolution((size, size, channels, filters), init, rngs))
-            channels = filters
-        self.convolutions = nnx.List(convolutions)
+        filters = [scale_width(stage.filters, width) for stage in ARCHITECTURES[architecture]]
+        super().__init__(filters, init, rngs)
+
+    def stages(self) -> dict[str, Stage]:
+        return {str(n): stage for n, stage in enumerate(ARCHITECTURES[self.architecture], start=1)}
 
     def description(self) -> dict[str, object]:
         return {"architecture": self.architecture, "width": self.width}
-
-    def map_specs(self) -> dict[str, MapSpec]:
-        specs: dict[str, MapSpec] = {}
-        windows: list[SlidingWindow] = []
-        for number, stage in enumerate(ARCHITECTURES[self.architecture], start=1):
-            channels = scale_width(stage.filters, self.width)
-            windows.append(stage.window)
-            specs[f"conv{number}"] = MapSpec(Geometry(tuple(windows)), channels)
-            for step in stage.then:
-                windows.append(step if isinstance(step, SlidingWindow) else layers.LRN_WINDOW)
-                if step != LRN:
-                    specs[f"pool{number}"] = MapSpec(Geometry(tuple(windows)), channels)
-        return specs
-
-    def __call__(
-        self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
-    ) -> dict[str, Float[Array, "B h w C"]]:
-        x, maps = images, {}
-        for number, stage in enumerate(ARCHITECTURES[self.architecture], start=1):
-            x = self.convolutions[number - 1](layers.mask_padding(x, sizes), stage.window)
-            x = maps[f"conv{number}"] = jax.nn.relu(x)
-            sizes = None if sizes is None else stage.window.output_size(sizes)
-            for step in stage.then:
-                if isinstance(step, SlidingWindow):
-                    x = maps[f"pool{number}"] = layers.max_pool(x, sizes, step)
-                    sizes = None if sizes is None else step.output_size(sizes)
-                else:
-                    x = layers.local_response_norm(layers.mask_padding(x, sizes))
-        return maps
