@@ -72,6 +72,9 @@ class TrainConfig:
     precision: Precision | None = None
     """Of float32 products. By default JAX's setting. Unless it is highest, a GPU rounds to TF32
     and a TPU to bfloat16."""
+    encoding: str | None = None
+    """The code page of text files that are not Unicode, such as gbk. By default, it is
+    recognised."""
 
     def __post_init__(self) -> None:
         names = ("width", "epochs", "batch_size", "learning_rate", "microbatch_size")

@@ -63,7 +63,7 @@ FIRST_STEP_MESSAGE = "The first step is done"
 # Images whose centre crops give the mean image and the colour noise.
 _COLOUR_SAMPLES = {"paper": 2_000, "small-data": 1_000}
 # These may differ between hosts. The data is compared by what was read, however it was found.
-_LOCAL_SETTINGS = {"out", "format", "images", "workers", "checkpoint_seconds"}
+_LOCAL_SETTINGS = {"out", "format", "images", "encoding", "workers", "checkpoint_seconds"}
 # These may differ when a run is resumed.
 _FREE_SETTINGS = _LOCAL_SETTINGS | {"epochs", "microbatch_size", "precision", "overwrite"}
 
@@ -108,7 +108,9 @@ def train(config: TrainConfig) -> TrainResult:
 
 def _open(config: TrainConfig) -> Dataset:
     task: Task = "detection" if config.object_crops else "classification"
-    dataset = open_dataset(config.data, task, format=config.format, images=config.images)
+    dataset = open_dataset(
+        config.data, task, format=config.format, images=config.images, encoding=config.encoding
+    )
     return one_example_per_object(dataset) if config.object_crops else dataset
 
 
