@@ -15,7 +15,7 @@ from experiments.benchmarks.commands import FolderArgument, time_command
 from experiments.support.report import Table, hardware, print_tables
 from spp_jax.cli.models import ModelArgument, open_models
 from spp_jax.cli.runner import run
-from spp_jax.data.files import expand_images
+from spp_jax.data.images.finding import expand_images
 from spp_jax.detect import Detector
 from spp_jax.detect.running import detect_each, sharing_cores
 

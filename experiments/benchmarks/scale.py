@@ -15,7 +15,7 @@ from experiments.benchmarks.commands import FolderArgument, time_command
 from experiments.support.report import Table, hardware, print_tables
 from spp_jax.cache.arrays import cache_root
 from spp_jax.cli.runner import run
-from spp_jax.data.files import expand_images
+from spp_jax.data.images.finding import expand_images
 from spp_jax.errors import InputError
 
 _CLASSES = 10

@@ -14,7 +14,8 @@ import numpy as np
 
 from experiments.benchmarks.commands import cache_in
 from experiments.benchmarks.start_up import CommandRow, Timing, beside_unit
-from spp_jax.data.files import expand_images, is_clutter
+from spp_jax.data.files import is_clutter
+from spp_jax.data.images.finding import expand_images
 from spp_jax.errors import InputError
 
 FITTED_PER_CLASS, _TESTED_PER_CLASS = 30, 10

@@ -1,6 +1,8 @@
 import io
 import pickle
 import struct
+import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -11,8 +13,8 @@ from PIL import Image, ImageOps
 from spp_jax import InputError
 from spp_jax.classify import predict
 from spp_jax.data import open_dataset, read_image
-from spp_jax.data.files import expand_images
 from spp_jax.data.images.decoding import image_digest, read_header
+from spp_jax.data.images.finding import expand_images
 from spp_jax.data.inspection import inspect_dataset
 from tests.data.layouts import mentions, put
 from tests.samples import FIXTURES, photo, tiny_network
@@ -128,6 +130,34 @@ def test_heic_is_turned_once(read):
     assert read_header(path) == ((96, 64), 1)
     with pytest.raises(InputError, match="phötö"):
         read(path.read_bytes()[:-40])
+
+
+def test_the_heif_library_is_imported_only_for_such_a_file(tmp_path):
+    code = "import sys; from spp_jax.data import read_image\nfor name in sys.argv[1:]: "
+    code += "read_image(name); print('pillow_heif' in sys.modules)"
+    jpeg = put(tmp_path / "a.heic", encoded(PHOTO, "JPEG"))
+    heic = put(tmp_path / "b.jpg", (FIXTURES.parent / "turned.heic").read_bytes())
+    shown = subprocess.check_output([sys.executable, "-c", code, jpeg, heic])
+    assert shown.split() == [b"False", b"True"]
+
+
+@pytest.mark.parametrize("reader", [read_image, read_header])
+def test_a_git_lfs_pointer_names_the_remedy(tmp_path, reader):
+    pointer = b"version https://git-lfs.github.com/spec/v1\r\noid sha256:0\r\nsize 9\r\n"
+    with pytest.raises(InputError, match=r"a\.jpg: a Git LFS pointer.*git lfs pull"):
+        reader(put(tmp_path / "a.jpg", pointer))
+
+
+@pytest.mark.parametrize(
+    ("kind", "parts"),
+    [("TIFF", "pages"), ("GIF", "frames"), ("PNG", "frames"), ("WEBP", "frames"), ("MPO", None)],
+)
+def test_unread_pages_and_frames_are_named(read, caplog, kind, parts):
+    first, *others = (Image.new("RGB", (8, 8), colour) for colour in ("red", "lime", "blue"))
+    read(encoded(first, kind))
+    assert not caplog.text
+    assert read(encoded(first, kind, save_all=True, append_images=others))[0, 0].argmax() == 0
+    assert f"JPG: only the first of its 3 {parts}" in caplog.text if parts else not caplog.text
 
 
 def deep_colour_png(samples):

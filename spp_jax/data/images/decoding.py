@@ -7,13 +7,13 @@ import io
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-from pi_heif import register_heif_opener
 from PIL import Image, ImageFile, UnidentifiedImageError
 
 from spp_jax.data.files import read_bytes
@@ -25,15 +25,13 @@ from spp_jax.data.images.depth import (
     rescaled_colour,
     to_8_bits,
 )
+from spp_jax.data.images.finding import ONLY_DETECT_READS_VIDEO, is_video
 from spp_jax.data.limits import MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS
 from spp_jax.errors import InputError
 from spp_jax.progress import log, warn_once
 
 if TYPE_CHECKING:
     from spp_jax.shapes import Host, UInt8
-
-# libheif turns a photograph upright itself, and the plug-in then clears the EXIF orientation.
-register_heif_opener()
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,13 @@ Result = TypeVar("Result")
 ImageSource: TypeAlias = str | os.PathLike[str] | np.ndarray | Image.Image | Deferred | Decoded
 
 # Pillow would also open EPS and others by running outside programs.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_HEIF_BRANDS = (b"hei", b"hev", b"mif", b"msf")
+# What a further image in a file is called. A JPEG's are its previews and depth maps.
+_PARTS = {"TIFF": "pages", "HEIF": "images"} | dict.fromkeys(
+    ("GIF", "PNG", "WEBP", "AVIF"), "frames"
+)
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 _ORIENTATION_TAG = 0x0112
 _TO_UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -231,18 +235,66 @@ def _naming_failures(name: str) -> Iterator[None]:
         raise UnreadableImageError(f"{name}: cannot be decoded ({cause})") from error
 
 
+def first_bytes(file: Path | IO[bytes]) -> bytes:
+    if isinstance(file, Path):
+        with file.open("rb") as opened:
+            return first_bytes(opened)
+    file.seek(0)
+    return file.read(64)
+
+
+def refuse_lfs_pointer(name: str, start: bytes) -> None:
+    if start.startswith(_LFS_POINTER):
+        raise UnreadableImageError(
+            f"{name}: a Git LFS pointer, not the file itself; run git lfs pull in its repository"
+        )
+
+
+@cache
+def _register_heif() -> None:
+    """libheif turns a photograph upright itself, and the plug-in clears the EXIF orientation."""
+    from pillow_heif import register_heif_opener
+
+    register_heif_opener()
+
+
+def _identify(name: str, file: Path | IO[bytes]) -> ImageFile.ImageFile:
+    try:
+        return Image.open(file, formats=_FORMATS)
+    except UnidentifiedImageError:
+        refuse_lfs_pointer(name, start := first_bytes(file))
+        if is_video(Path(name)):
+            raise UnreadableImageError(f"{name}: {ONLY_DETECT_READS_VIDEO}") from None
+        if start[4:8] != b"ftyp" or start[8:11] not in _HEIF_BRANDS:
+            raise
+    _register_heif()
+    return Image.open(file, formats=["HEIF"])
+
+
 def _open(name: str, file: Path | IO[bytes]) -> ImageFile.ImageFile:
-    image = Image.open(file, formats=_FORMATS)
+    image = _identify(name, file)
     if image.width * image.height > MAX_IMAGE_PIXELS:
         image.close()
         raise Image.DecompressionBombError(name)
     return image
 
 
+def _warn_of_other_parts(
+    name: str, content: bytes, opened: ImageFile.ImageFile, warn: Callable[[str], None]
+) -> None:
+    if opened.format in _PARTS and getattr(opened, "is_animated", False):
+        count: int | str = "several"
+        # Counting moves through the file, and fails in many ways if a later part is damaged.
+        with suppress(Exception):
+            count = getattr(_open(name, io.BytesIO(content)), "n_frames", count)
+        warn(f"{name}: only the first of its {count} {_PARTS[opened.format]} is read")
+
+
 def _decode(
     name: str, content: bytes, white: float | None, warn: Callable[[str], None]
 ) -> Image.Image:
     opened = _open(name, io.BytesIO(content))
+    _warn_of_other_parts(name, content, opened, warn)
     if is_deep_colour(opened):
         return rescaled_colour(opened, _open(name, io.BytesIO(content)), white, warn)
     image: Image.Image = opened
