@@ -24,12 +24,12 @@ COMMANDS = {
     "fit-detector": Command(
         "fit_detector", "Train a detector on images with boxes. Run it again to resume."
     ),
-    "classify": Command("predicting", "Say what images show."),
+    "classify": Command("classifying", "Say what images show."),
     "detect": Command(
-        "predicting",
-        "Find objects in images. Boxes are x0 y0 x1 y1, in pixels of the upright image.",
+        "detecting",
+        "Find objects in images and videos. Boxes are x0 y0 x1 y1, in upright pixels.",
     ),
-    "features": Command("predicting", "Write a vector of one length for each image."),
+    "features": Command("features", "Write a vector of one length for each image."),
     "evaluate": Command(
         "scoring",
         "Score a network, a classifier or a detector. An unreadable image counts against it.",

@@ -49,9 +49,11 @@ def proposer_for(
     detector: PaperDetector | LearnedDetector, method: Method | None, files: Sequence[Path]
 ) -> Proposer | None:
     """None leaves the detector to its own."""
-    from spp_jax.detect.paper.proposer import Proposer
-
     if not (method or files):
         return None
+    if not hasattr(detector, "config"):
+        raise InputError("an exported detector finds its own windows, and takes no proposals")
+    from spp_jax.detect.paper.proposer import Proposer
+
     config = detector.config.proposals
     return Proposer(replace(config, method=method or config.method), files)

@@ -113,5 +113,6 @@ def detect_all(
             log.warning("%s; its objects count as missed", result)
             failures.append(str(result))
             result = Detections.of()
-        found.append(replace(result, labels=labels[result.labels]).take(labels[result.labels] >= 0))
+        relabelled = replace(result, labels=labels[result.labels]).named(classes)
+        found.append(relabelled.take(relabelled.labels >= 0))
     return found, failures

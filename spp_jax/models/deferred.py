@@ -15,6 +15,7 @@ import jax
 from spp_jax.models.specs import HeadConfig, Preprocessing
 from spp_jax.models.storage.bundle import Bundle
 from spp_jax.models.weights import with_traced_weights
+from spp_jax.progress import log
 from spp_jax.settings import from_json
 
 if TYPE_CHECKING:
@@ -23,6 +24,12 @@ if TYPE_CHECKING:
 Program: TypeAlias = jax.stages.Compiled
 # From a name, a key, what gives the function if it has not been kept, and its arguments.
 ProgramStore: TypeAlias = Callable[[str, object, Callable[[], Any], Sequence[Any]], Program]
+
+
+@cache
+def say_compiling() -> None:
+    """Once in a process."""
+    log.info("Compiling for this model and shape of image; later runs start sooner")
 
 
 class DeferredNetwork:
@@ -52,6 +59,7 @@ class DeferredNetwork:
         def make() -> Callable[..., Any]:
             with self._building:  # Once, and outside any trace.
                 self._build()
+                say_compiling()
             return of_weights
 
         key = function.__module__, self._identity, repr(settings)

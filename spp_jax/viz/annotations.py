@@ -12,7 +12,10 @@ from PIL import Image
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import UnreadableImageError, open_image
 from spp_jax.data.naming import image_stem
-from spp_jax.viz.boxes import draw_boxes, save_jpeg
+from spp_jax.progress import log
+from spp_jax.viz.boxes import draw_boxes
+from spp_jax.viz.drawings import free_path, save_picture
+from spp_jax.viz.fonts import legible_names
 
 SAMPLE_SIZE = 16
 _MOST_CONSIDERED = 2_000
@@ -38,7 +41,7 @@ def varied_order(examples: Sequence[Example]) -> list[Example]:
 
 def draw_example(example: Example, classes: Sequence[str]) -> Image.Image:
     """The image with its boxes, or framed and captioned with its class."""
-    image = open_image(example.image, warn=lambda _: None)
+    image, classes = open_image(example.image, warn=lambda _: None), legible_names(classes)
     zoom = -(-_LEAST_LONG_SIDE // max(image.size))
     image = image.resize((zoom * image.width, zoom * image.height))
     if (objects := example.objects) is None:
@@ -63,8 +66,10 @@ def save_sample(examples: Sequence[Example], classes: Sequence[str], folder: Pat
         except UnreadableImageError:
             continue
         name = re.sub(r"[^\w.-]+", "_", image_stem(example.name))[-60:]
-        paths.append(folder / f"{len(paths) + 1:02}-{name}.jpg")
-        save_jpeg(picture, paths[-1])
+        paths.append(free_path(wanted := folder / f"{len(paths) + 1:02}-{name}.jpg"))
+        save_picture(picture, paths[-1])
+        if paths[-1] != wanted:
+            log.info("%s is drawn as %s, since its name is taken", example.name, paths[-1])
         if len(paths) == SAMPLE_SIZE:
             break
     return paths

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from spp_jax.metrics.average_precision import METRIC_NAMES, Curve, Metric
 from spp_jax.shapes import Float, Host
 from spp_jax.viz.figures import plain
+from spp_jax.viz.fonts import font_families, legible_names
 
 
 def training_curves(history: Sequence[Mapping[str, float]], title: str) -> Figure:
@@ -36,7 +37,7 @@ def training_curves(history: Sequence[Mapping[str, float]], title: str) -> Figur
     error.set_ylim(bottom=0)
     loss.legend()
     error.legend()
-    figure.suptitle(plain(title))
+    figure.suptitle(plain(title), fontfamily=font_families(plain(title)))
     return figure
 
 
@@ -58,11 +59,13 @@ def precision_recall(curves: Mapping[str, Curve], metric: Metric) -> Figure:
     columns = min(len(curves), 5)
     rows = -(-len(curves) // columns)
     figure = Figure(figsize=(max(2.7 * columns, 5), 2.5 * rows + 0.7), layout="constrained")
-    for place, (name, curve) in enumerate(curves.items(), start=1):
+    named = zip(legible_names(list(curves)), curves.values(), strict=True)
+    for place, (name, curve) in enumerate(named, start=1):
         axes = figure.add_subplot(rows, columns, place)
         axes.plot([0, *curve.recall], [*curve.precision[:1].tolist(), *curve.precision] or [0])
         title = f"{plain(name)}: AP {curve.average_precision(metric):.3f}"
-        axes.set(title=title, xlim=(0, 1.02), ylim=(0, 1.03))
+        axes.set_title(title, fontfamily=font_families(title))
+        axes.set(xlim=(0, 1.02), ylim=(0, 1.03))
         axes.grid(alpha=0.3)
     figure.supxlabel("recall")
     figure.supylabel("precision")

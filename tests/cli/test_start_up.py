@@ -15,6 +15,7 @@ import spp_jax
 from spp_jax import classify, data, detect, models, viz
 from spp_jax.cli.main import COMMANDS, command_named
 from spp_jax.cli.runner import run
+from spp_jax.models.deferred import say_compiling
 from tests.samples import FIXTURES, photo, scene, scene_folder, tiny_network
 
 # Flax imports optax, so a command that builds a network cannot do without it.
@@ -85,10 +86,14 @@ def test_kept_programs_need_no_flax_and_answer_the_same(spp, tmp_path, cache, mo
 
 def test_a_kept_program_serves_other_weights_but_no_damaged_model(spp, tmp_path, cache):
     Image.fromarray(photo()).save(image := tmp_path / "a.png")
-    answers = set()
+    answers, notes = set(), []
     for seed in (0, 1):
         tiny_network(seed=seed).save(model := tmp_path / str(seed))
-        answers.add(spp("classify", model, image, "--json")[1])
+        say_compiling.cache_clear()
+        _, out, err = spp("classify", model, image, "--json")
+        answers.add(out)
+        notes.append(err.count("Compiling"))
+    assert notes == [1, 0]
     assert (len(answers), len(list(cache.glob("programs/spp_*")))) == (2, 1)
     description = json.loads((model / "model.json").read_text())
     description["network"]["classes"].append("one too many")
