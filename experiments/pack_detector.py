@@ -1,4 +1,4 @@
-"""Pack a learned detector on EfficientNet-Lite into the one file that the package ships.
+"""Pack a learned detector into the one file that the package ships.
 
 python -m experiments.pack_detector --model runs/voc --out spp_jax/models/pretrained/sppnet-voc.npz
 """
@@ -11,22 +11,20 @@ from pathlib import Path
 from spp_jax.cache.limit import size_text
 from spp_jax.cli.runner import run, say
 from spp_jax.errors import InputError
-from spp_jax.models.backbones.efficientnet import VARIANTS
 from spp_jax.models.pretrained.shipped import write_shipped
 from spp_jax.models.storage.bundle import read_bundle
 
 
 def main(model: Path, out: Path) -> None:
-    """Store what a detector adds to its pretrained backbone, in half precision.
+    """Store a whole detector, with its large arrays in half precision.
 
     Args:
       model: A folder from spp fit-detector.
       out: The file to write.
     """
     bundle = read_bundle(model)
-    facts = bundle.description
-    if not facts.get("learned") or facts["network"]["backbone"]["architecture"] not in VARIANTS:
-        raise InputError(f"{model} must be a learned detector on {' or '.join(VARIANTS)}")
+    if not bundle.description.get("learned"):
+        raise InputError(f"{model} must be a learned detector")
     write_shipped(out, bundle)
     say(f"{out} takes {size_text(out.stat().st_size)}")
 

@@ -1,4 +1,4 @@
-"""Models that come with the package: one file, of what their backbone's package lacks."""
+"""Models that come with the package: one file each, mostly in half precision."""
 
 from __future__ import annotations
 
@@ -8,36 +8,28 @@ from pathlib import Path
 import numpy as np
 
 from spp_jax.atomic import atomic_file
+from spp_jax.cache.archives import read_arrays
 from spp_jax.errors import InputError
-from spp_jax.models.pretrained.lite import read_pretrained
 from spp_jax.models.storage.bundle import Bundle
 
 _DESCRIPTION = "description"
 # Smaller arrays take no room to speak of, and some hold gains that float16 cannot.
 _HALVED_FROM = 4096
-# Averaging the weights in training moves even a frozen array by about this share.
-_ROUNDING = 2e-5
 
 
 def shipped_file(name: str) -> Path:
     return Path(__file__).with_name(f"{name}.npz")
 
 
-def _pretrained_arrays(architecture: str) -> dict[str, np.ndarray]:
-    arrays = read_pretrained(architecture).arrays
-    return {name: array for name, array in arrays.items() if name.startswith("network.backbone.")}
+def _packed(array: np.ndarray) -> np.ndarray:
+    is_halved = array.size >= _HALVED_FROM and np.abs(array).max() <= np.finfo(np.float16).max
+    return array.astype(np.float16) if is_halved else array
 
 
 def write_shipped(path: Path, bundle: Bundle) -> None:
-    """A backbone's array is stored as its change from the pretrained one, if there is any."""
+    """Not compressed: that would save little, and every command would pay to undo it."""
     description = {key: value for key, value in bundle.description.items() if key != "checksums"}
-    base = _pretrained_arrays(description["network"]["backbone"]["architecture"])
-    changes = {name: array - base.get(name, 0) for name, array in bundle.arrays.items()}
-    arrays = {
-        name: change.astype(np.float16) if change.size >= _HALVED_FROM else change
-        for name, change in changes.items()
-        if name not in base or np.abs(change).max() > _ROUNDING * np.abs(base[name]).max()
-    }
+    arrays = {name: _packed(array) for name, array in bundle.arrays.items()}
     arrays[_DESCRIPTION] = np.frombuffer(json.dumps(description).encode(), np.uint8)
     with atomic_file(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
@@ -45,11 +37,8 @@ def write_shipped(path: Path, bundle: Bundle) -> None:
 
 def read_shipped(path: Path) -> Bundle:
     try:
-        with path.open("rb") as file, np.load(file) as archive:
-            stored = dict(archive)
+        stored = read_arrays(path)
         description = json.loads(stored.pop(_DESCRIPTION).tobytes())
     except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
         raise InputError(f"{path} is missing or damaged: install spp-jax again") from error
-    base = _pretrained_arrays(description["network"]["backbone"]["architecture"])
-    changed = {name: base.get(name, 0) + array.astype(np.float32) for name, array in stored.items()}
-    return Bundle(description, base | changed)
+    return Bundle(description, {name: array.astype(np.float32) for name, array in stored.items()})
