@@ -8,36 +8,27 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
-from spp_jax.models.names import LITE0, LITE2, SPPNET_VOC
-from spp_jax.models.pretrained.lite import read_pretrained
-from spp_jax.models.pretrained.shipped import read_shipped, shipped_file
-from spp_jax.models.storage.bundle import DESCRIPTION, Bundle, read_bundle
 
 if TYPE_CHECKING:
     from spp_jax.models.backbones.base import Backbone
     from spp_jax.models.network import Network
+    from spp_jax.models.storage.bundle import Bundle
 
 # Each function imports what it needs, so that a kind of model pays only for its own dependencies.
+# An exported one does without JAX.
 
 
 def _read(name_or_path: str | os.PathLike[str]) -> tuple[Path, Bundle]:
-    if name_or_path in (LITE0, LITE2):
-        return Path(name_or_path), read_pretrained(str(name_or_path))
-    if name_or_path == SPPNET_VOC:
-        return Path(name_or_path), read_shipped(shipped_file(SPPNET_VOC))
-    path = Path(name_or_path).expanduser()
-    if not surviving_folder(path.resolve()).exists():
-        pretrained = ", ".join([LITE0, LITE2, SPPNET_VOC])
-        raise InputError(f"{path}: no such model (the pretrained ones are {pretrained})")
-    if not (path / DESCRIPTION).exists() and surviving_folder(path / "model").is_dir():
-        path /= "model"  # The folder of a training run.
-    return path, read_bundle(path)
+    from spp_jax.models.finding import find_model
+
+    return find_model(name_or_path)
 
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
+    from spp_jax.models.storage.bundle import DESCRIPTION
+
     try:
         yield
     except InputError as error:
@@ -81,7 +72,7 @@ def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | Non
     return _restore(*_read(name_or_path), backbone)
 
 
-def load_network(name_or_path: Any) -> Network:
+def load_network(name_or_path: str | os.PathLike[str]) -> Network:
     """A network, or the one under a classifier or a detector."""
     return _network_of(load_model(name_or_path))
 

@@ -14,7 +14,7 @@ from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features, feature_length
 from spp_jax.data.images.decoding import ImageSource
 from spp_jax.loading import load_network
-from spp_jax.models.backbones.efficientnet import LITE0
+from spp_jax.models.names import LITE0
 from spp_jax.models.network import Network
 from spp_jax.ops.bins import PAPER_LEVELS, Level, as_grids
 from spp_jax.ops.pyramid import Reduction
@@ -24,7 +24,8 @@ from spp_jax.shapes import Float, Host, Int
 class PyramidFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Turns paths, uint8 arrays or Pillow images, of any sizes, into rows of unit length.
 
-    The arguments are those of `FeatureSpec`. With `cache`, the folds of a search share features.
+    `backbone` is a network, or any name or path that `spp_jax.load` takes. The other arguments are
+    those of `FeatureSpec`. With `cache`, the folds of a search share features.
 
     >>> images = [np.zeros((40, 60, 3), np.uint8), np.ones((50, 40, 3), np.uint8)]
     >>> PyramidFeatures(levels=(2, 1), view="warp", scale=32).fit_transform(images).shape

@@ -30,7 +30,7 @@ from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models import paper_network
 from spp_jax.models.backbones.paper import Architecture
-from spp_jax.models.pretrained.lite import imagenet_classes
+from spp_jax.models.pretrained.imagenet import imagenet_classes
 from spp_jax.progress import track
 
 TRAINING_IMAGES, VALIDATION_IMAGES = 1_281_167, 50_000

@@ -16,7 +16,7 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded
 from spp_jax.errors import InputError
 from spp_jax.metrics.top_k import true_class_rank
-from spp_jax.models.pretrained.lite import imagenet_classes
+from spp_jax.models.pretrained.imagenet import imagenet_classes
 from spp_jax.progress import log, track, warn_once
 from spp_jax.shapes import Float, Host
 

@@ -1,6 +1,4 @@
 import csv
-import os
-import pickle
 
 import jax
 import numpy as np
@@ -11,9 +9,11 @@ import spp_jax
 from spp_jax.classify import predict
 from spp_jax.data.streaming.buckets import pad_to
 from spp_jax.models.backbones.efficientnet import VARIANTS
+from spp_jax.models.finding import find_model
 from spp_jax.models.pretrained import lite as pretrained
-from spp_jax.models.pretrained.torch_file import read_state_dict
-from tests.samples import photo
+from spp_jax.models.pretrained.families import convert
+from tests.models import timm_layout
+from tests.samples import FIXTURES, photo
 
 
 @pytest.fixture(scope="module")
@@ -52,18 +52,40 @@ def test_a_padded_image_of_odd_size_gives_what_it_gives_alone(lite0):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_weights_are_described_at_the_size_that_the_layers_are_padded_for(name):
-    described = pretrained.read_pretrained(name).description["network"]
+    described = pretrained.read_installed(name).description["network"]
     assert described["preprocessing"]["input_size"] == VARIANTS[name].input_size
 
 
-def test_a_weights_file_cannot_run_code(tmp_path):
-    class Payload:
-        def __reduce__(self):
-            return os.mkdir, (str(tmp_path / "ran"),)
+@pytest.mark.parametrize("variant", timm_layout.VARIANTS)
+def test_a_folder_in_timm_s_layout_gives_what_timm_does(tmp_path, variant):
+    network = spp_jax.load(timm_layout.write_timm_folder(tmp_path / "folder", variant))
+    image = timm_layout.images_for(variant)["oblong"]
+    logits = jax.jit(lambda network, x: network(x)["logits"])(network, image[None])
+    with np.load(FIXTURES.with_name("pytorch") / "lite.npz") as reference:
+        assert_allclose(logits[0], reference[f"{variant}-oblong"], atol=1e-3)
 
-    with pytest.raises(spp_jax.InputError, match="mkdir"):
-        read_state_dict(pickle.dumps(Payload()))
-    assert not (tmp_path / "ran").exists()
+
+def test_timm_s_file_alone_is_taken_for_the_tf_variant_with_a_warning(tmp_path, caplog):
+    folder = timm_layout.write_timm_folder(tmp_path / "folder", "lite0")
+    _, described = find_model(folder)
+    assert not caplog.text
+    _, alone = find_model((folder / "model.safetensors").rename(tmp_path / "lite.safetensors"))
+    assert "taken for timm's tf_efficientnet_lite0" in caplog.text
+    assert alone.description == described.description
+
+
+def test_another_efficientnet_is_refused():
+    state = timm_layout.timm_state("lite0")
+    shorter = {name: array for name, array in state.items() if not name.startswith("blocks.5.3.")}
+    excited = state | {"blocks.0.0.se.conv_reduce.weight": np.ones((8, 32, 1, 1))}
+    other = {"architecture": "efficientnet_lite0"}
+    for arrays, config, cause in (
+        (shorter, {}, "15 blocks"),
+        (excited, {}, "conv_reduce"),
+        (state, other, "names 'efficientnet_lite0'"),
+    ):
+        with pytest.raises(spp_jax.InputError, match=f"{cause}.*known are.*Lite0 and Lite2"):
+            convert(arrays, config, {})
 
 
 def test_other_weights_are_refused(monkeypatch):

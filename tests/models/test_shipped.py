@@ -3,15 +3,18 @@ import json
 import numpy as np
 import pytest
 from matplotlib.cbook import get_sample_data
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from PIL import Image
 
 import spp_jax
 from spp_jax import InputError, detect
 from spp_jax.data import open_dataset
+from spp_jax.loading import load_network
+from spp_jax.models.pretrained import lite
 from spp_jax.models.pretrained.shipped import read_shipped, shipped_file, write_shipped
 from spp_jax.models.storage.bundle import Bundle
 from spp_jax.ops.boxes import box_iou
+from tests.samples import noise
 
 FILE = shipped_file("sppnet-voc")
 
@@ -39,24 +42,21 @@ def is_usual(example):
         return image.size == (500, 375)
 
 
-def test_the_file_is_small_and_holds_no_array_of_the_backbone_s_package():
-    assert FILE.stat().st_size < 15_000_000
-    with np.load(FILE) as stored:
-        assert "network.backbone.stem.kernel" not in stored
+def test_the_file_is_small_and_needs_no_other_weights(monkeypatch):
+    assert FILE.stat().st_size < 10_000_000
     stem = spp_jax.load("efficientnet-lite0").backbone.stem.kernel[...]
-    assert_array_equal(read_shipped(FILE).arrays["network.backbone.stem.kernel"], stem)
+    monkeypatch.setattr(lite, "installed_file", lambda name: None)
+    assert_array_equal(load_network("sppnet-voc").backbone.stem.kernel[...], stem)
 
 
-def test_packing_keeps_a_changed_backbone_and_a_damaged_file_is_named(tmp_path):
-    description, arrays = read_shipped(FILE)
-    arrays["network.backbone.blocks.1.expand.kernel"] = (
-        arrays["network.backbone.blocks.1.expand.kernel"] + 0.5
-    )
-    write_shipped(path := tmp_path / "model.npz", Bundle(description, arrays))
-    again = read_shipped(path)
-    assert (again.description, again.arrays.keys()) == (description, arrays.keys())
+def test_packing_loses_only_precision_and_a_damaged_file_is_named(tmp_path):
+    arrays = {"small": noise(9), "large": noise(80, 80), "beyond float16": 1e6 * noise(80, 80)}
+    write_shipped(path := tmp_path / "model.npz", Bundle({"kind": "detector"}, arrays))
+    description, again = read_shipped(path)
+    assert (description, again.keys()) == ({"kind": "detector"}, arrays.keys())
     for name, array in arrays.items():
-        assert_allclose(again.arrays[name], array, atol=1e-4)
+        expected = array.astype(np.float16) if name == "large" else array
+        assert_array_equal(again[name], expected.astype(np.float32), strict=True)
     path.write_bytes(path.read_bytes()[:-99])
     with pytest.raises(InputError, match=r"model\.npz is missing or damaged"):
         read_shipped(path)

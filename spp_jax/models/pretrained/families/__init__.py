@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from spp_jax.errors import InputError
-from spp_jax.models.pretrained.families import dinov2, resnet, torchvision
+from spp_jax.models.pretrained.families import dinov2, efficientnet, resnet, torchvision
 from spp_jax.models.pretrained.families.base import Config, Family, UnknownArchitectureError
 from spp_jax.models.pretrained.families.labels import class_names
 from spp_jax.models.pretrained.families.preprocessing import read_preprocessing
@@ -16,6 +16,7 @@ from spp_jax.models.storage.bundle import Bundle
 from spp_jax.settings import to_json
 
 FAMILIES: tuple[Family, ...] = (
+    efficientnet.FAMILY,
     resnet.FAMILY,
     dinov2.FAMILY,
     torchvision.FAMILY,
