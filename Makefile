@@ -15,6 +15,7 @@ lint: .venv/.installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/mypy --platform win32 --cache-dir .mypy_cache/win32 spp_jax
 	.venv/bin/lint-imports
 
 # Executes the notebooks in place. With NOTEBOOKS=--quick, at small settings and without saving.
