@@ -34,7 +34,9 @@ _compiling = threading.Lock()
 
 
 def _user() -> int | None:
-    return None if sys.platform == "win32" else os.getuid()
+    if sys.platform == "win32":
+        return None
+    return os.getuid()
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:
