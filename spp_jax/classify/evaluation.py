@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from spp_jax.classify.image_lists import image_list
-from spp_jax.classify.inference import network_probabilities
-from spp_jax.classify.transfer.classifier import Classifier
+from spp_jax.classify.predictions import Model, as_models, each_prediction
 from spp_jax.classify.views import Views
 from spp_jax.data.dataset import Example
+from spp_jax.data.image_lists import image_list
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded
 from spp_jax.errors import InputError
-from spp_jax.metrics.top_k import true_class_rank
+from spp_jax.metrics.answers import Answers
+from spp_jax.metrics.tallies import NOTHING
+from spp_jax.metrics.top_k import UNRANKED, true_class_rank
 from spp_jax.models.pretrained.imagenet import imagenet_classes
 from spp_jax.progress import log, track, warn_once
 from spp_jax.shapes import Float, Host
 
-if TYPE_CHECKING:
-    from spp_jax.models.network import Network
-
-Model: TypeAlias = "Network | Classifier"
+_NO_ANSWER = NOTHING, 0.0, 0.0, UNRANKED
 
 
 @dataclass(frozen=True)
@@ -36,28 +33,27 @@ class ErrorRates:
     unreadable: tuple[str, ...] = ()
 
 
-def _as_list(models: Model | Sequence[Model]) -> list[Model]:
-    models = list(models) if isinstance(models, Sequence) else [models]
-    if len({model.classes for model in models}) != 1:
-        raise InputError("models can be averaged only if they have the same classes")
-    return models
+@dataclass(frozen=True)
+class Examination:
+    """A model's answers, whose labels index `classes`: the dataset's, then the model's others."""
+
+    answers: Answers
+    classes: tuple[str, ...]
+    # For people: with the model's name for the class too, where the dataset has a WordNet id.
+    titles: tuple[str, ...]
+    unreadable: tuple[str, ...]
+
+    @property
+    def rates(self) -> ErrorRates:
+        answers = self.answers
+        return ErrorRates(answers.error(1), answers.error(5), len(answers.truth), self.unreadable)
 
 
 def predict_each(
     models: Model | Sequence[Model], images: Sequence[ImageSource], views: Views | None = None
 ) -> Iterator[Float[Host, "K"] | UnreadableImageError]:
-    def stream(model: Model) -> Iterator[np.ndarray | UnreadableImageError]:
-        if not isinstance(model, Classifier):
-            return network_probabilities(model, images, views or "crop")
-        if views is not None:
-            raise InputError(
-                "--views is for networks: a classifier keeps the view it was fitted on"
-            )
-        return model.probabilities(images)
-
-    for results in zip(*map(stream, _as_list(models)), strict=True):
-        failures = [result for result in results if isinstance(result, UnreadableImageError)]
-        yield failures[0] if failures else np.mean(succeeded(results), axis=0)
+    for each in each_prediction(models, images, views):
+        yield each if isinstance(each, UnreadableImageError) else each.probabilities
 
 
 def predict(
@@ -81,8 +77,8 @@ def predict(
         print(network.classes[scores.argmax()])
     """
     images = image_list(images)
-    rows = succeeded(predict_each(models, images, views))
-    return np.array(rows, np.float32).reshape(len(images), len(_as_list(models)[0].classes))
+    rows = [each.probabilities for each in succeeded(each_prediction(models, images, views))]
+    return np.array(rows, np.float32).reshape(len(images), len(as_models(models)[0].classes))
 
 
 def _model_labels(known: Sequence[str], classes: Sequence[str]) -> list[int]:
@@ -97,6 +93,48 @@ def _model_labels(known: Sequence[str], classes: Sequence[str]) -> list[int]:
     if unknown:
         warn_once(f"The model does not know the classes {unknown[:9]}; they count as errors")
     return labels
+
+
+def _answer(chances: Float[Host, "K"], label: int) -> tuple[int, float, float, int]:
+    """The best class, its probability, and the probability and the rank of the class `label`."""
+    if np.isnan(chances).any():
+        return _NO_ANSWER
+    rank = int(true_class_rank(chances[None], np.array([label]))[0])
+    return int(chances.argmax()), chances.max(), chances[label] if label >= 0 else 0.0, rank
+
+
+def examine(
+    models: Model | Sequence[Model],
+    examples: Sequence[Example],
+    classes: Sequence[str],
+    views: Views | None = None,
+) -> Examination:
+    """`evaluate`, with the answer to each image."""
+    if not len(examples):
+        raise InputError("examples is empty")
+    known = as_models(models)[0].classes
+    labels = _model_labels(known, classes)
+    images, truths = zip(*((example.image, example.label) for example in examples), strict=True)
+    results = track(each_prediction(models, images, views), "evaluating", len(images))
+    rows, unreadable = [], []
+    for truth, result in zip(truths, results, strict=True):
+        if isinstance(result, UnreadableImageError):
+            log.warning("%s; counted as an error", result)
+            unreadable.append(str(result))
+            rows.append(_NO_ANSWER)
+        else:
+            rows.append(_answer(result.probabilities, labels[truth]))
+    best, confidence, truth_confidence, ranks = map(np.array, zip(*rows, strict=True))
+    others = sorted(set(best.tolist()) - {NOTHING, *labels})
+    places = {label: place for place, label in enumerate([*labels, *others])} | {NOTHING: NOTHING}
+    given = np.where(ranks == 0, truths, [places[label] for label in best.tolist()])
+    titles = (
+        name if label < 0 or known[label] == name else f"{known[label]} ({name})"
+        for name, label in zip(classes, labels, strict=True)
+    )
+    more = [known[label] for label in others]
+    answers = Answers(np.array(truths), given, confidence, truth_confidence, ranks)
+    return Examination(answers, (*classes, *more), (*titles, *more), tuple(unreadable))
 
 
 def evaluate(
@@ -119,17 +157,4 @@ def evaluate(
         rates = evaluate(spp_jax.load("runs/pets"), dataset.split("val"), dataset.classes, "full")
         print(rates.top1_error)
     """
-    if not len(examples):
-        raise InputError("examples is empty")
-    labels = _model_labels(_as_list(models)[0].classes, classes)
-    images, truths = zip(*((e.image, labels[e.label]) for e in examples), strict=True)
-    results = track(predict_each(models, images, views), "evaluating", len(images))
-    ranks, unreadable = [], []
-    for truth, result in zip(truths, results, strict=True):
-        if isinstance(result, UnreadableImageError):
-            log.warning("%s; counted as an error", result)
-            unreadable.append(str(result))
-        else:
-            ranks.append(int(true_class_rank(result[None], np.array([truth]))[0]))
-    top1, top5 = (1 - sum(rank < k for rank in ranks) / len(images) for k in (1, 5))
-    return ErrorRates(top1, top5, len(images), tuple(unreadable))
+    return examine(models, examples, classes, views).rates

@@ -2,43 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from json import dumps
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from spp_jax import classify, detect
+from spp_jax.classify.evaluation import examine
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ModelArgument, open_models, proposer_for
-from spp_jax.cli.runner import say
-from spp_jax.data.dataset import Task, split_named
+from spp_jax.cli.scorecards import Outputs, Rules, tell_of_answers, tell_of_detections
+from spp_jax.data.dataset import Dataset, Task, split_named
+from spp_jax.data.detections import Detections
+from spp_jax.data.fitted import Scored, for_scoring
 from spp_jax.data.formats.demo import DEMO
 from spp_jax.data.formats.names import Format
+from spp_jax.data.results import read_results, write_results
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Method
+from spp_jax.detect.diagnosis import USUAL_CONF, Cutoff, holds_probabilities
 from spp_jax.detect.interface import BaseDetector
-from spp_jax.errors import InputError
-from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
-from spp_jax.progress import log, one_line
-from spp_jax.viz.figures import require_picture_path, save_figure
+from spp_jax.errors import InputError, require_positive
+from spp_jax.metrics.average_precision import Metric
+from spp_jax.metrics.matching import COCO_MOST_DETECTIONS
+from spp_jax.progress import log
+from spp_jax.viz.figures import require_picture_path
+from spp_jax.viz.report.folder import ReportFolder
+from spp_jax.viz.report.page import Heading
 
 
-def _report(scores: detect.DetectionScores, json: bool, plot: Path | None, **counts: Any) -> None:
-    lines = [f"{value:.4f}  {one_line(name)}" for name, value in scores.average_precisions.items()]
-    lines += [f"{value:.4f}  {name}" for name, value in scores.at_overlaps.items()]
-    overlap = "0.5 to 0.95" if scores.by_overlap else "0.5"
-    lines.append(f"{scores.mean:.4f}  mAP at IoU {overlap}, {METRIC_NAMES[scores.metric]}")
-    say(dumps(scores.as_json() | counts) if json else "\n".join(lines))
-    if plot:
-        from spp_jax.viz.curves import precision_recall
-
-        save_figure(precision_recall(scores.curves, scores.metric), plot)
-
-
-def _refuse(kind: str, **flags: Any) -> None:
+def _refuse(kind: str, **flags: object) -> None:
     for name, value in flags.items():
-        if value:
+        if value is not None and value is not False and value != ():
             raise InputError(f"--{name.replace('_', '-')} is for {kind}")
+
+
+def _rules(metric: Metric, max_detections: int | None, cutoff: Cutoff) -> Rules:
+    if metric != "coco":
+        _refuse("--metric coco; the other metrics have no limit", max_detections=max_detections)
+    require_positive(**{"--max-detections": max_detections})
+    return Rules(metric, max_detections or COCO_MOST_DETECTIONS, cutoff)
+
+
+def _report_folder(report: Path | None, data: str, images: Path | None) -> ReportFolder | None:
+    sources = [Path(data).expanduser(), *filter(None, [images])]
+    return ReportFolder.at(report, sources) if report else None
+
+
+def _heading(
+    subject: str,
+    data: str,
+    split: str | None,
+    warnings: Sequence[str] = (),
+    note: str | None = None,
+) -> Heading:
+    name = "the demo" if data == DEMO else data
+    return Heading(subject, name, split, tuple(warnings), (note,) if note else ())
+
+
+def _doubts(scored: Scored, model: object, dataset: Dataset, split: str | None) -> list[str]:
+    """Why the score may flatter the model."""
+    doubts = [scored.warning] if scored.warning else []
+    is_made_up = split and split_named(split) == "val" and not {split, "val"} & set(dataset.splits)
+    # A bare network is from spp train, which does hold that tenth out.
+    if is_made_up and scored.fitted != 0 and hasattr(model, "network"):
+        doubts.append(
+            f"{dataset.name} has no val split, so this scores a tenth of its training images. "
+            "fit-classifier and fit-detector do not hold those out by default"
+        )
+    return doubts
 
 
 def evaluate(
@@ -56,13 +86,20 @@ def evaluate(
     json: bool = False,
     format: Format | None = None,
     images: Path | None = None,
+    report: Path | None = None,
+    conf: float | None = None,
+    threshold: float | None = None,
+    all_labels: bool = False,
+    max_detections: int | None = None,
+    encoding: str | None = None,
 ) -> None:
     """Score a network, a classifier or a detector. An unreadable image counts against it.
 
     Args:
       model: efficientnet-lite0, sppnet-voc, or any saved model.
       data: A folder, an annotation file, tfds:NAME, or demo.
-      split: By default test, else val, else everything. val is what spp train held out.
+      split: By default what --hold-out kept back, else test, else val, else everything. val is
+        what spp train held out.
       views: For a network, as in spp classify.
       also: More models, averaged or combined with the first.
       metric: For a detector: 11-point AP or the area under the curve, at IoU 0.5; or COCO's AP.
@@ -73,41 +110,67 @@ def evaluate(
       json: Print one JSON object.
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
+      report: A folder for index.html, a page that shows what the model gets wrong.
+      conf: Count errors among the boxes of at least this probability. By default, among those
+        that spp detect reports. AP always ranks every guess.
+      threshold: Or among every guess above this score, which is not a probability.
+      all_labels: Count the second guesses at an object's class too.
+      max_detections: With --metric coco, how many of each class count in an image. By default 100.
+      encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
+        recognised.
     """
-    from spp_jax.models.network import Network
-
     require_picture_path(plot)
+    rules = _rules(metric, max_detections, Cutoff.of_flags(threshold, conf, all_labels))
+    folder = _report_folder(report, data, images)
     models = open_models([model, *also])
-    is_detector = isinstance(models[0], BaseDetector)
-    task: Task = "detection" if is_detector else "classification"
-    dataset = open_dataset(data, task, format=format, images=images)
-    examples = dataset.for_evaluation(split)
-    is_held_out = split and split_named(split) == "val" and not {split, "val"} & set(dataset.splits)
-    if is_held_out and not isinstance(models[0], Network):
-        log.warning(
-            "%s has no val split, so this scores a tenth of its training images. "
-            "fit-classifier and fit-detector do not hold those out by default",
-            data,
-        )
-    if is_detector:
+    if is_detector := isinstance(models[0], BaseDetector):
         _refuse("networks", views=views)
-        proposer = proposer_for(models[0], proposals, proposal_files)
-        found, unreadable = detect.detect_all(models, examples, dataset.classes, proposer)
-        scores = detect.score_detections(found, examples, dataset.classes, metric)
-        _report(scores, json, plot, images=len(examples), unreadable=unreadable)
-        if results:
-            detect.write_results(results, dataset, examples, found)
+    else:
+        _refuse("detectors", proposals=proposals, proposal_files=proposal_files, results=results)
+        _refuse("detectors", plot=plot, conf=conf, threshold=threshold, all_labels=all_labels)
+        _refuse("detectors", max_detections=max_detections)
+    task: Task = "detection" if is_detector else "classification"
+    dataset = open_dataset(data, task, format=format, images=images, encoding=encoding)
+    scored = for_scoring(models, dataset, split)
+    doubts = _doubts(scored, models[0], dataset, split)
+    if scored.note:
+        log.info("%s", scored.note)
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    heading = _heading(" + ".join([model, *also]), data, split, doubts, scored.note)
+    outputs = Outputs(heading, json, {"fitted_images": scored.fitted}, plot, folder)
+    examples, classes = scored.examples, dataset.classes
+    if not is_detector:
+        tell_of_answers(examine(models, examples, classes, views), examples, outputs)
         return
-    _refuse(
-        "detectors", proposals=proposals, proposal_files=proposal_files, results=results, plot=plot
-    )
-    rates = classify.evaluate(models, examples, dataset.classes, views)
-    unread = f", of which {len(rates.unreadable)} were unreadable" if rates.unreadable else ""
-    summary = (
-        f"{rates.top1_error:.2%} top-1 error and {rates.top5_error:.2%} top-5 error on "
-        f"{rates.images} images of {'the demo' if data == DEMO else one_line(data)}{unread}"
-    )
-    say(dumps(asdict(rates)) if json else summary)
+    from spp_jax.detect.running import detect_all
+
+    proposer = proposer_for(models[0], proposals, proposal_files)
+    found, unreadable = detect_all(models, examples, classes, proposer)
+    if results:
+        write_results(results, dataset, examples, found)
+    outputs = replace(outputs, facts=outputs.facts | {"unreadable": unreadable})
+    tell_of_detections(found, examples, classes, rules, outputs, unreadable)
+
+
+def _for_results(
+    rules: Rules, found: list[Detections], path: Path, is_default: bool
+) -> tuple[Rules, list[Detections]]:
+    """A file does not say what its scores are, so their range decides."""
+    if holds_probabilities(found):
+        # Another detector's labels are counted as it gave them.
+        cutoff = replace(rules.cutoff, one_label=False)
+        if is_default:
+            cutoff = replace(cutoff, conf=USUAL_CONF)
+        reason = "the scores look like probabilities; --conf changes this" if is_default else ""
+        found = [replace(each, probabilities=each.scores) for each in found]
+        return replace(rules, cutoff=cutoff, reason=reason), found
+    if rules.cutoff.conf is not None:
+        raise InputError(
+            f"--conf is a probability, but {path} has scores outside 0 to 1; use --threshold"
+        )
+    reason = "the scores are not probabilities; --threshold changes this" if is_default else ""
+    return replace(rules, reason=reason), found
 
 
 def score(
@@ -119,6 +182,12 @@ def score(
     json: bool = False,
     format: Format | None = None,
     images: Path | None = None,
+    report: Path | None = None,
+    conf: float | None = None,
+    threshold: float | None = None,
+    all_labels: bool = False,
+    max_detections: int | None = None,
+    encoding: str | None = None,
 ) -> None:
     """Score anyone's detections as the VOC devkit or COCO's tools do.
 
@@ -131,10 +200,22 @@ def score(
       json: Print one JSON object.
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
+      report: A folder for index.html, a page that shows what the detections get wrong.
+      conf: Count errors among the boxes of at least this probability. By default 0.25, if all
+        scores lie from 0 to 1. AP always ranks every guess.
+      threshold: Or among every guess above this score. By default, scores that are not
+        probabilities are counted as spp evaluate counts its own.
+      all_labels: With such scores, count the second guesses at an object's class too.
+      max_detections: With --metric coco, how many of each class count in an image. By default 100.
+      encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
+        recognised.
     """
     require_picture_path(plot)
-    dataset = open_dataset(data, "detection", format=format, images=images)
+    rules = _rules(metric, max_detections, Cutoff.of_flags(threshold, conf, all_labels))
+    folder = _report_folder(report, data, images)
+    dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
     examples = list(dataset.for_evaluation(split))
-    found = detect.read_results(results, dataset, examples)
-    scores = detect.score_detections(found, examples, dataset.classes, metric)
-    _report(scores, json, plot, images=len(examples))
+    found = read_results(results, dataset, examples, encoding=encoding)
+    rules, found = _for_results(rules, found, results, conf is None and threshold is None)
+    outputs = Outputs(_heading(str(results), data, split), json, plot=plot, report=folder)
+    tell_of_detections(found, examples, dataset.classes, rules, outputs)

@@ -9,17 +9,11 @@ import numpy as np
 
 from spp_jax.data.dataset import Example, Objects
 from spp_jax.data.detections import Detections
-from spp_jax.errors import InputError, require_choice
-from spp_jax.metrics.average_precision import (
-    METRIC_NAMES,
-    ClassInImage,
-    Curve,
-    Metric,
-    detection_curve,
-    match_detections,
-)
-from spp_jax.metrics.coco import OVERLAPS, coco_curves
-from spp_jax.progress import warn_once
+from spp_jax.errors import InputError, require_choice, require_positive
+from spp_jax.metrics.average_precision import METRIC_NAMES, Curve, Metric
+from spp_jax.metrics.matching import COCO_MOST_DETECTIONS, COCO_OVERLAPS, Scene, match_voc
+from spp_jax.metrics.ranking import class_curves, mark
+from spp_jax.progress import listed, warn_once
 from spp_jax.shapes import Bool, Host
 
 
@@ -48,7 +42,7 @@ class DetectionScores:
         if not self.by_overlap:
             return {}
         means = np.mean(list(self.by_overlap.values()), axis=0)
-        return {f"AP{n}": float(means[np.isclose(OVERLAPS, n / 100)][0]) for n in (50, 75)}
+        return {f"AP{n}": float(means[np.isclose(COCO_OVERLAPS, n / 100)][0]) for n in (50, 75)}
 
     def as_json(self) -> dict[str, object]:
         common = {"mAP": self.mean, "AP": self.average_precisions, "metric": self.metric}
@@ -60,6 +54,8 @@ def score_detections(
     examples: Sequence[Example],
     classes: Sequence[str],
     metric: Metric = "voc07",
+    *,
+    max_detections: int = COCO_MOST_DETECTIONS,
 ) -> DetectionScores:
     """Average precision for each class.
 
@@ -68,6 +64,7 @@ def score_detections(
       examples: Images with their true boxes.
       classes: The names of the classes.
       metric: "voc07" (11 points) or "area", at IoU 0.5; or "coco", over IoU 0.5 to 0.95.
+      max_detections: With "coco", how many detections of each class count in each image.
 
     >>> from spp_jax.data import Objects
     >>> truth = Objects(np.array([[0.0, 0, 10, 10]]), np.array([0]), np.array([False]))
@@ -77,35 +74,52 @@ def score_detections(
     (0.5, {'AP50': 1.0, 'AP75': 0.0})
     """
     require_choice("metric", metric, METRIC_NAMES)
-    truths, curves, by_overlap = [example.annotated for example in examples], {}, {}
-    for label, name in enumerate(classes):
-        images = [
-            class_in_image(each, truth, label) for each, truth in zip(found, truths, strict=True)
-        ]
-        if all(image.difficult.all() for image in images):
-            warn_once(f"The class {name!r} has no object to find here, and is left out of the mAP")
-        elif metric == "coco":
-            curves[name], *_ = every = coco_curves(images)
-            by_overlap[name] = tuple(curve.average_precision(metric) for curve in every)
-        else:
-            curves[name] = detection_curve(images)
-    if not curves:
+    require_positive(max_detections=max_detections)
+    scenes = scenes_of(found, examples)
+    by_label = class_curves([mark(scene, metric, max_detections) for scene in scenes])
+    every = {name: by_label[label] for label, name in enumerate(classes) if label in by_label}
+    if not every:
         raise InputError("there is no object to find in these images; see --split")
+    if absent := [name for name in classes if name not in every]:
+        warn_once(f"Left out of the mAP, with no object to find here: {listed(absent)}")
+    curves = {name: each[0] for name, each in every.items()}
+    if metric != "coco":
+        return DetectionScores(curves, metric)
+    if warning := limit_warning(examples, max_detections):
+        warn_once(warning)
+    by_overlap = {
+        name: tuple(curve.average_precision(metric) for curve in each)
+        for name, each in every.items()
+    }
     return DetectionScores(curves, metric, by_overlap)
 
 
-def class_in_image(found: Detections, truth: Objects, label: int) -> ClassInImage:
-    mine, real = found.labels == label, truth.labels == label
-    crowd = None if truth.crowd is None else truth.crowd[real]
-    return ClassInImage(
-        found.boxes[mine], found.scores[mine], truth.boxes[real], truth.difficult[real], crowd
+def limit_warning(examples: Sequence[Example], most: int) -> str | None:
+    """If even perfect detections would lose by COCO's limit."""
+    truths = (example.annotated for example in examples)
+    counts = np.array([np.bincount(t.labels[~t.difficult]).max(initial=0) for t in truths])
+    if not (crowded := int((counts > most).sum())):
+        return None
+    return (
+        f"{crowded} of {len(counts)} images {'has' if crowded == 1 else 'have'} more than {most} "
+        f"objects of one class ({examples[int(counts.argmax())].name} has {counts.max()}). Only "
+        f"the best {most} detections of a class count in each image, which caps the AP: raise "
+        f"--max-detections to {counts.max()} or more, or use --metric area"
     )
+
+
+def _scene(found: Detections, truth: Objects) -> Scene:
+    crowd = np.zeros(len(truth.labels), bool) if truth.crowd is None else truth.crowd
+    return Scene(
+        found.boxes, found.scores, found.labels, truth.boxes, truth.labels, truth.difficult, crowd
+    )
+
+
+def scenes_of(found: Sequence[Detections], examples: Sequence[Example]) -> list[Scene]:
+    return [_scene(each, example.annotated) for each, example in zip(found, examples, strict=True)]
 
 
 def judged(found: Detections, truth: Objects) -> tuple[Bool[Host, "N"], Bool[Host, "N"]]:
     """Which of an image's detections are right at IoU 0.5, and which count at all."""
-    is_hit, counts = np.zeros((2, len(found)), bool)
-    for label in np.unique(found.labels):
-        mine = found.labels == label
-        is_hit[mine], counts[mine] = match_detections(class_in_image(found, truth, label))
-    return is_hit, counts
+    taken, counts = match_voc(_scene(found, truth))
+    return taken >= 0, counts

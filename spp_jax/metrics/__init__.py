@@ -1,1 +1,1 @@
-"""Top-k error and average precision."""
+"""Accuracy, average precision and errors by kind: arrays in, plain records out."""

@@ -7,6 +7,9 @@ import numpy as np
 from spp_jax.ops.boxes import namespace
 from spp_jax.shapes import AnyArray, Float, Host, Int
 
+# Far below every class.
+UNRANKED = 2**30
+
 
 def true_class_rank(
     scores: Float[AnyArray, "N K"], labels: Int[AnyArray, "N"]
@@ -19,7 +22,7 @@ def true_class_rank(
     own = xp.take_along_axis(scores, xp.maximum(labels, 0)[:, None], axis=1)
     is_earlier = xp.arange(scores.shape[1])[None] < labels[:, None]
     rank = ((scores > own) | ((scores == own) & is_earlier)).sum(axis=1)
-    return xp.where((labels < 0) | xp.isnan(scores).any(axis=1), 2**30, rank)
+    return xp.where((labels < 0) | xp.isnan(scores).any(axis=1), UNRANKED, rank)
 
 
 def mean_per_class(is_right: np.ndarray, labels: Int[Host, "N"]) -> float:

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from spp_jax import InputError
 from spp_jax.data import Dataset, open_dataset
 from spp_jax.detect import Detections, read_results, score_detections, write_results
-from spp_jax.metrics.average_precision import ClassInImage, detection_curve
+from spp_jax.metrics.matching import Scene
+from spp_jax.metrics.ranking import class_curves, mark
 from spp_jax.metrics.top_k import true_class_rank
 from tests.data.layouts import coco, put, put_images
 from tests.samples import noise, scene
@@ -26,10 +27,9 @@ def test_ranks_against_sorting():
 def test_average_precision_worked_by_hand():
     """A hit, one on a difficult object, a second on the first object, then the other hit."""
     truth = np.array([[0, 0, 10, 10], [20, 0, 30, 10], [40, 0, 50, 10]], np.float32)
-    image = ClassInImage(
-        truth[[0, 2, 0, 1]], np.array([4.0, 3, 2, 1]), truth, np.array([0, 0, 1], bool)
-    )
-    curve = detection_curve([image])
+    guesses = truth[[0, 2, 0, 1]], np.array([4.0, 3, 2, 1]), np.zeros(4, int)
+    image = Scene(*guesses, truth, np.zeros(3, int), np.array([0, 0, 1], bool), np.zeros(3, bool))
+    (curve,) = class_curves([mark(image, "voc07")])[0]
     assert curve.average_precision("area") == pytest.approx((1 + 2 / 3) / 2)
     assert curve.average_precision("voc07") == pytest.approx((6 + 5 * 2 / 3) / 11)
 
