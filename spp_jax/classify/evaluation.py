@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,13 +47,6 @@ class Examination:
     def rates(self) -> ErrorRates:
         answers = self.answers
         return ErrorRates(answers.error(1), answers.error(5), len(answers.truth), self.unreadable)
-
-
-def predict_each(
-    models: Model | Sequence[Model], images: Sequence[ImageSource], views: Views | None = None
-) -> Iterator[Float[Host, "K"] | UnreadableImageError]:
-    for each in each_prediction(models, images, views):
-        yield each if isinstance(each, UnreadableImageError) else each.probabilities
 
 
 def predict(

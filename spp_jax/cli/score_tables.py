@@ -43,9 +43,8 @@ def detector_record(
     scores: DetectionScores, verdicts: Sequence[Verdicts], classes: Sequence[str], cutoff: Cutoff
 ) -> Record:
     tallies, precisions = by_class(verdicts, len(classes)), scores.average_precisions
-    level = {"threshold": cutoff.threshold} if cutoff.conf is None else {"conf": cutoff.conf}
     return scores.as_json() | {
-        "cutoff": level | {"all_labels": not cutoff.one_label},
+        "cutoff": cutoff.limits | {"all_labels": not cutoff.one_label},
         "overall": _tally_record(total(tallies)),
         "per_class": {
             name: {"AP": precisions.get(name), **_tally_record(tally)}

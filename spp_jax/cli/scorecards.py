@@ -129,6 +129,7 @@ def _write_report(
         at_overlaps=scores.at_overlaps,
         gains=gains(*judged, rules.metric, rules.max_detections),
         sweep=sweep(found, diagnosis, len(classes), rules.cutoff),
+        limits=rules.cutoff.limits,
         ranking_rule=rules.of_ranking,
         counting_rule=rules.of_counting,
     )

@@ -113,14 +113,14 @@ def evaluate(
       report: A folder for index.html, a page that shows what the model gets wrong.
       conf: Count errors among the boxes of at least this probability. By default, among those
         that spp detect reports. AP always ranks every guess.
-      threshold: Or among every guess above this score, which is not a probability.
+      threshold: Count them among every guess above this score, which is not a probability.
       all_labels: Count the second guesses at an object's class too.
       max_detections: With --metric coco, how many of each class count in an image. By default 100.
       encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
         recognised.
     """
     require_picture_path(plot)
-    rules = _rules(metric, max_detections, Cutoff.of_flags(threshold, conf, all_labels))
+    rules = _rules(metric, max_detections, Cutoff(threshold, conf, all_labels=all_labels))
     folder = _report_folder(report, data, images)
     models = open_models([model, *also])
     if is_detector := isinstance(models[0], BaseDetector):
@@ -159,7 +159,7 @@ def _for_results(
     """A file does not say what its scores are, so their range decides."""
     if holds_probabilities(found):
         # Another detector's labels are counted as it gave them.
-        cutoff = replace(rules.cutoff, one_label=False)
+        cutoff = replace(rules.cutoff, all_labels=True)
         if is_default:
             cutoff = replace(cutoff, conf=USUAL_CONF)
         reason = "the scores look like probabilities; --conf changes this" if is_default else ""
@@ -203,7 +203,7 @@ def score(
       report: A folder for index.html, a page that shows what the detections get wrong.
       conf: Count errors among the boxes of at least this probability. By default 0.25, if all
         scores lie from 0 to 1. AP always ranks every guess.
-      threshold: Or among every guess above this score. By default, scores that are not
+      threshold: Count them among every guess above this score. By default, scores that are not
         probabilities are counted as spp evaluate counts its own.
       all_labels: With such scores, count the second guesses at an object's class too.
       max_detections: With --metric coco, how many of each class count in an image. By default 100.
@@ -211,7 +211,7 @@ def score(
         recognised.
     """
     require_picture_path(plot)
-    rules = _rules(metric, max_detections, Cutoff.of_flags(threshold, conf, all_labels))
+    rules = _rules(metric, max_detections, Cutoff(threshold, conf, all_labels=all_labels))
     folder = _report_folder(report, data, images)
     dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
     examples = list(dataset.for_evaluation(split))

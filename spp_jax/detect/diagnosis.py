@@ -10,6 +10,7 @@ import numpy as np
 from spp_jax.data.dataset import Example
 from spp_jax.data.detections import Detections
 from spp_jax.detect.evaluation import scenes_of
+from spp_jax.detect.selection import Selection
 from spp_jax.errors import InputError
 from spp_jax.metrics.matching import Scene
 from spp_jax.metrics.tallies import Sweep, by_threshold
@@ -23,42 +24,36 @@ _SWEPT_PER_OBJECT, _LEAST_SWEPT = 4, 2000
 
 
 @dataclass(frozen=True)
-class Cutoff:
-    """Which guesses are reported. The default is that of `spp detect`."""
+class Cutoff(Selection):
+    """What `spp detect` would report with the same flags, of all the classes."""
 
-    # Scores above this; or, if it is given, a confidence of at least `conf`.
-    threshold: float = 0.0
-    conf: float | None = None
-    one_label: bool = True
+    def __post_init__(self) -> None:
+        if self.threshold is not None and not np.isfinite(self.threshold):
+            raise InputError(f"--threshold must be a number; got {self.threshold}")
+        if self.conf is not None and not 0 <= self.conf <= 1:
+            raise InputError(f"--conf is a probability from 0 to 1, such as 0.25; got {self.conf}")
 
-    @classmethod
-    def of_flags(cls, threshold: float | None, conf: float | None, all_labels: bool) -> Cutoff:
-        if threshold is not None and conf is not None:
-            raise InputError("give --conf or --threshold, not both")
-        if threshold is not None and not np.isfinite(threshold):
-            raise InputError(f"--threshold must be a number; got {threshold}")
-        if conf is not None and not 0 <= conf <= 1:
-            raise InputError(f"--conf is a probability from 0 to 1, such as 0.5; got {conf}")
-        return cls(threshold or 0.0, conf, one_label=threshold is None and not all_labels)
+    @property
+    def one_label(self) -> bool:
+        return self.threshold is None and not self.all_labels
 
-    def reported(self, found: Detections) -> Int[Host, "R"]:
-        """Indices, best first."""
-        passes = (
-            found.scores > self.threshold if self.conf is None else found.confidence >= self.conf
-        )
-        kept = np.flatnonzero(passes)
+    @property
+    def limits(self) -> dict[str, float]:
+        """The flags that decide, with the default's value if neither was given."""
+        given = {"threshold": self.threshold, "conf": self.conf}
+        return {k: value for k, value in given.items() if value is not None} or {"threshold": 0.0}
+
+    def indices(self, found: Detections) -> Int[Host, "R"]:
+        """Of the guesses that are reported, best first."""
+        kept = np.flatnonzero(self._is_sure(found))
         if self.one_label:
             return kept[found.take(kept).best_guesses()]
         return kept[np.argsort(-found.scores[kept], kind="stable")]
 
     def __str__(self) -> str:
-        level = (
-            f"a score above {self.threshold:g}"
-            if self.conf is None
-            else f"a confidence of at least {self.conf:g}"
-        )
-        labels = "one label for each object" if self.one_label else "every label"
-        return f"boxes with {level}, {labels}"
+        words = {"threshold": "a score above", "conf": "a confidence of at least"}
+        levels = " and ".join(f"{words[flag]} {value:g}" for flag, value in self.limits.items())
+        return f"boxes with {levels}{', one label for each object' if self.one_label else ''}"
 
 
 def holds_probabilities(found: Sequence[Detections]) -> bool:
@@ -76,7 +71,7 @@ class Diagnosis:
 
 
 def diagnose(found: Sequence[Detections], examples: Sequence[Example], cutoff: Cutoff) -> Diagnosis:
-    scenes, reported = scenes_of(found, examples), [cutoff.reported(each) for each in found]
+    scenes, reported = scenes_of(found, examples), [cutoff.indices(each) for each in found]
     verdicts = [judge(scene.keeping(kept)) for scene, kept in zip(scenes, reported, strict=True)]
     return Diagnosis(scenes, reported, verdicts)
 
@@ -91,20 +86,21 @@ def sweep(
     if not any(map(len, found)):
         return None
     is_calibrated = all(each.probabilities is not None for each in found if len(each))
-    is_confidence = cutoff.conf is not None or (is_calibrated and cutoff.one_label)
+    is_confidence = cutoff.conf is not None or (is_calibrated and cutoff.threshold is None)
     levels = [each.confidence if is_confidence else each.scores for each in found]
     objects = sum(len(scene.truth) for scene in diagnosis.scenes)
     most = max(_SWEPT_PER_OBJECT * objects, 2 * sum(map(len, diagnosis.reported)), _LEAST_SWEPT)
     best = np.sort(np.concatenate(levels))[-most:]
     if is_confidence:
-        thresholds = np.arange(min(np.ceil(100 * best[0]), 99), 101) / 100
+        first = 0 if len(best) < most else min(np.ceil(100 * best[0]), 99)
+        thresholds = np.arange(first, 101) / 100
         lowest = replace(cutoff, conf=thresholds[0])
     else:
         step = 10 ** np.floor(np.log10((np.ptp(best) or 1) / 20))
-        thresholds = (step * np.arange(best[0] // step, best[-1] // step + 1)).round(12)
-        lowest = Cutoff(thresholds[0], one_label=False)  # As --threshold counts them.
+        thresholds = (step * np.arange(np.ceil(best[0] / step) - 1, best[-1] // step + 1)).round(12)
+        lowest = Cutoff(threshold=thresholds[0])
     verdicts = [
-        judge(replace(scene, scores=level).keeping(lowest.reported(each)))
+        judge(replace(scene, scores=level).keeping(lowest.indices(each)))
         for scene, level, each in zip(diagnosis.scenes, levels, found, strict=True)
     ]
     return by_threshold(verdicts, classes, thresholds, is_confidence)

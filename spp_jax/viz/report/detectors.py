@@ -42,6 +42,8 @@ class Findings:
     at_overlaps: Mapping[str, float]
     gains: Mapping[Outcome, float]
     sweep: Sweep | None
+    # The values of `conf` and `threshold` that decided what is reported.
+    limits: Mapping[str, float]
     # In words: which mAP this is, and which boxes were judged.
     ranking_rule: str
     counting_rule: str
@@ -84,11 +86,12 @@ def _curves(findings: Findings, rows: Sequence[_Row]) -> dict[int, dict[str, obj
 def _axis(findings: Findings) -> dict[str, object] | None:
     if not (sweep := findings.sweep):
         return None
-    levels = (each.confidence if sweep.is_confidence else each.scores for each in findings.reported)
+    # A model's own threshold is a score. Its least confident box shows where that lies.
+    least = min((float(each.confidence.min()) for each in findings.reported if each), default=None)
     return {
         "thresholds": sweep.thresholds.tolist(),
         "isConfidence": sweep.is_confidence,
-        "inUse": min((float(each.min()) for each in levels if len(each)), default=None),
+        "inUse": findings.limits.get("conf" if sweep.is_confidence else "threshold", least),
     }
 
 

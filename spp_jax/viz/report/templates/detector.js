@@ -1,7 +1,7 @@
 const data = JSON.parse(one("#data").textContent);
 const [classFilter, kindFilter] = [one("#class-filter"), one("#kind-filter")];
-// More captions than this would hide the picture. The others show under the pointer.
-const MOST_CAPTIONS = 8;
+// Captions may cover this share of a picture. The others show under the pointer.
+const CAPTIONED_SHARE = 0.12;
 const wanted = { label: "", kind: "" };
 
 const asMark = ([place, label, outcome, other, confidence]) => (
@@ -32,20 +32,38 @@ function boxElement({ place: [left, top, width, height], label, kind, confidence
   return box;
 }
 
+const overlap = (a, b) =>
+  Math.max(0, Math.min(a.right, b.right) - Math.max(a.left, b.left)) *
+  Math.max(0, Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top));
+const area = (place) => place.width * place.height;
+
+// Errors first, and no caption over another, or over much of an error's box.
+function placeCaptions(picture) {
+  const errors = all(".box:not(.faded, .right, .ignored)", picture);
+  const boxes = [...errors, ...all(".box.right:not(.faded)", picture)].slice(0, 100);
+  boxes.forEach((box) => box.classList.add("captioned"));
+  const outlines = errors.map((box) => box.getBoundingClientRect());
+  const places = boxes.map((box) => box.firstChild.getBoundingClientRect());
+  let room = CAPTIONED_SHARE * area(picture.getBoundingClientRect());
+  const taken = [];
+  places.forEach((place, index) => {
+    const hides = (outline, other) => other !== index && overlap(place, outline) > 0.4 * area(outline);
+    const fits = room > 0 && !taken.some((each) => overlap(place, each)) && !outlines.some(hides);
+    boxes[index].classList.toggle("captioned", fits);
+    if (!fits) return;
+    room -= area(place);
+    taken.push(place);
+  });
+}
+
 function drawCard(card, index) {
   const isFiltered = wanted.label !== "" || wanted.kind !== "";
   all(".picture", card).forEach((picture, side) => {
-    const marks = cards[index][side];
-    const errors = marks.filter(isWanted);
-    const isSparse = !isFiltered && marks.length <= MOST_CAPTIONS / 2;
-    const captioned = isSparse ? marks : errors.slice(0, MOST_CAPTIONS);
-    const boxes = marks.map((mark) => {
-      const box = boxElement(mark, mark.kind);
-      box.classList.toggle("captioned", captioned.includes(mark));
-      box.classList.toggle("faded", isFiltered && !isWanted(mark));
-      return box;
-    });
+    const boxes = cards[index][side].map((mark) =>
+      boxElement(mark, isFiltered && !isWanted(mark) ? `${mark.kind} faded` : mark.kind),
+    );
     picture.replaceChildren(one("img", picture), ...boxes);
+    placeCaptions(picture);
   });
 }
 
@@ -87,5 +105,6 @@ onClick("[data-truth]", ({ dataset: { truth, given } }) => {
   // Several kinds of error end in the background's row and column.
   visit(label, [truth, given].includes("-1") ? "" : "wrong_class");
 });
+onClick("#images .card", () => all(".picture", enlarged).forEach(placeCaptions));
 select("", "");
 if (data.suspects.length) gallery(one("#labels"), 15, drawSuspect)();

@@ -32,9 +32,9 @@ function gallery(section, step, prepare = () => {}) {
   let chosen, shown;
   function showMore() {
     for (const index of chosen.slice(shown, shown + step)) {
-      prepare(cards[index], index);
       cards[index].hidden = false;
       cards[index].parentNode.append(cards[index]);
+      prepare(cards[index], index);
     }
     shown = Math.min(shown + step, chosen.length);
     more.hidden = shown === chosen.length;
