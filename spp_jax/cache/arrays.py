@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from spp_jax.atomic import atomic_file
-from spp_jax.cache.archives import Arrays, read_arrays
+from spp_jax.cache.archives import Arrays, map_arrays, read_arrays
 from spp_jax.cache.limit import cache_root, tenancy
 from spp_jax.progress import warn_once
 from spp_jax.settings import digest
@@ -63,9 +63,16 @@ class ArrayCache:
 
     def get(self, key: str, names: Iterable[str] | None = None) -> Arrays | None:
         """An entry's arrays, or the named ones. None if it is absent or fails its checksums."""
+        return self._read(key, lambda path: read_arrays(path, names))
+
+    def get_mapped(self, key: str) -> Arrays | None:
+        """As `get`, for a large entry, whose arrays are then views of its file."""
+        return self._read(key, map_arrays)
+
+    def _read(self, key: str, read: Callable[[Path], Arrays]) -> Arrays | None:
         _mark_used(path := self._path(key))
         try:
-            return read_arrays(path, names)
+            return read(path)
         except FileNotFoundError:
             return None
         except Exception:  # Damage can surface as nearly any error of zipfile or NumPy.

@@ -9,6 +9,7 @@ from pathlib import Path
 from spp_jax.errors import InputError
 from spp_jax.models.pretrained.families import convert, require_known
 from spp_jax.models.pretrained.hub import Address, snapshot_of
+from spp_jax.models.pretrained.kept import kept_conversion
 from spp_jax.models.pretrained.repository import Repository, open_repository
 from spp_jax.models.pretrained.weight_files import UnreadableWeightsError, read_weights
 from spp_jax.models.storage.bundle import Bundle
@@ -25,9 +26,13 @@ def _naming(source: object) -> Iterator[None]:
 def _converted(repository: Repository, source: object) -> Bundle:
     with _naming(source):
         require_known(repository.config)
-    state = read_weights(repository.files)
-    with _naming(source):
-        return convert(state, repository.config, repository.preprocessor)
+
+    def read_and_convert() -> Bundle:
+        state = read_weights(repository.files)
+        with _naming(source):
+            return convert(state, repository.config, repository.preprocessor)
+
+    return kept_conversion(repository, read_and_convert)
 
 
 def read_local(path: Path) -> Bundle:

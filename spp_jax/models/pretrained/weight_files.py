@@ -70,10 +70,7 @@ def read_weights(files: Sequence[Path]) -> dict[str, np.ndarray]:
     for path in files:
         try:
             state |= {name: _widened(name, array) for name, array in _read_file(path).items()}
-        except InputError as error:
-            raise UnreadableWeightsError(f"{path} cannot be read: {error}") from error
-        except OSError as error:
-            raise UnreadableWeightsError(
-                f"{path} cannot be read: {error.strerror or error}"
-            ) from error
+        except (InputError, OSError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise UnreadableWeightsError(f"{path} cannot be read: {cause}") from error
     return _without_prefixes(state)

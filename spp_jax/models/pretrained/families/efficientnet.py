@@ -88,7 +88,7 @@ def _convert(tensors: Tensors, config: Config) -> Converted:
         blocks, mean, deviation = _package_blocks(tensors), 127.0, 128.0
     width, channels, _, _ = tensors.shape(f"{top[0]}.weight", (None, None, 1, 1))
     if (len(blocks), channels) not in _VARIANTS:
-        raise UnknownArchitectureError(f"it has {len(blocks)} blocks and {channels} channels")
+        raise UnknownArchitectureError(f"it has {len(blocks)} blocks, the last {channels} wide")
     name, size = _VARIANTS[len(blocks), channels]
     arrays = prefixed("backbone.stem", tensors.folded(*stem, (3, 3, 3, None), _EPSILON))
     for index, layers in enumerate(blocks):
