@@ -13,7 +13,7 @@ from spp_jax.classify.predictions import each_prediction
 from spp_jax.classify.views import Views
 from spp_jax.cli.inputs import Failures, require_images
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models
-from spp_jax.cli.runner import say
+from spp_jax.cli.runner import say, say_and_go_on
 from spp_jax.cli.spreadsheets import CLASS_COLUMNS, Row, require_csv_path, writing_csv
 from spp_jax.data.images.finding import expand_images
 from spp_jax.data.predictions import Prediction
@@ -74,10 +74,11 @@ def classify(
     failures = Failures(files := expand_images(require_images(images)))
     models = open_models([model, *also], detectors=False, only_to_predict=True)
     results = zip(files, each_prediction(models, files, views), strict=True)
+    show = say_and_go_on if csv else say
     with writing_csv(csv, CLASS_COLUMNS) as add_row:
         for file, prediction in failures.without(results):
             best = _best(prediction, top)
-            say((_json if json else _text)(file, best, prediction.unfamiliar))
+            show((_json if json else _text)(file, best, prediction.unfamiliar))
             about: Row = {"file": str(file), "unfamiliar": "yes" if prediction.unfamiliar else "no"}
             for rank, each in enumerate(best, start=1):
                 guess: Row = {"label": each["label"], "score": round(each["score"], 6)}

@@ -17,7 +17,7 @@ import tyro
 from spp_jax.cli.detect_outputs import Output, drawing, drawing_paths, input_files, labelling
 from spp_jax.cli.inputs import Failures
 from spp_jax.cli.models import ImageArguments, ModelArgument, open_models, proposer_for
-from spp_jax.cli.runner import say
+from spp_jax.cli.runner import say, say_and_go_on
 from spp_jax.cli.spreadsheets import BOX_COLUMNS, Row, require_csv_path, writing_csv
 from spp_jax.data.detections import Detections
 from spp_jax.data.formats.names import LabelFormat
@@ -196,6 +196,7 @@ def detect(
     detectors = open_models([model, *also], detectors=True, only_to_predict=True)
     proposer, names = proposer_for(detectors[0], proposals, proposal_files), detectors[0].classes
     selection = Selection(threshold, conf, _labels(classes, names), all_labels)
+    show = say_and_go_on if draw or csv or save else say
 
     def printed(shot: Shot, guesses: Detections) -> Result:
         if limit := detectors[0].reached_limit(selection.sure(guesses)):
@@ -203,7 +204,7 @@ def detect(
         found = selection.reported(guesses)
         closest = Detections.of() if len(found) else selection.closest(guesses)
         parts = shot, found, closest, names
-        say(_json(*parts) if json else _text(*parts, selection))
+        show(_json(*parts) if json else _text(*parts, selection))
         for row in _rows(shot, found, names) if csv else ():
             add_row(row)
         return shot, found

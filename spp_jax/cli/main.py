@@ -42,6 +42,7 @@ COMMANDS = {
 
 # These are often over in seconds, and those make and drop large arrays for every image.
 _BRIEF, _WITH_WINDOWS = ("classify", "detect"), ("detect", "evaluate", "fit-detector")
+_UNCACHED = ("classify", "detect", "features")
 
 
 def command_named(name: str) -> Callable[..., int | None]:
@@ -73,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from spp_jax.progress import printable
 
     if name in COMMANDS:
-        return run(command_named(name), rest, prog=f"spp {name}")
+        return run(command_named(name), rest, resumes=name not in _UNCACHED, prog=f"spp {name}")
     complaint = f"error: there is no command {printable(name)!r}\n" if name else ""
     print(complaint + _usage(), file=sys.stderr)
     return WRONG_INPUT

@@ -62,6 +62,18 @@ def say(text: str) -> None:
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
+def _drop_stdout() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def say_and_go_on(text: str) -> None:
+    """`say`, for a command that has files to finish even if its reader has seen enough."""
+    try:
+        say(text)
+    except BrokenPipeError:
+        _drop_stdout()
+
+
 def say_shard_is_cached(shard: tuple[int, int]) -> None:
     say(f"Cached shard {shard[0]} of {shard[1]}. When all are done, run this without --shard")
 
@@ -98,7 +110,13 @@ def _call(
         raise
 
 
-def run(command: Callable[..., int | None], arguments: Sequence[str] | None, **options: Any) -> int:
+def run(
+    command: Callable[..., int | None],
+    arguments: Sequence[str] | None,
+    *,
+    resumes: bool = True,
+    **options: Any,
+) -> int:
     """Call `command` with parsed arguments, and give the exit status."""
     set_up()
     options.setdefault("prog", f"python -m {main_module()}" if main_module() else None)
@@ -106,11 +124,12 @@ def run(command: Callable[..., int | None], arguments: Sequence[str] | None, **o
         with handling(interrupt, signal.SIGTERM):
             return _call(command, sys.argv[1:] if arguments is None else arguments, options)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_stdout()
         return 0
     except OSError as error:
         log.error("%s", system_failure(error))
         return FAILURE
     except KeyboardInterrupt as interruption:
-        log.info("%s", str(interruption) or "Interrupted; the same command reuses finished work")
+        advice = "; the same command reuses finished work" if resumes else ""
+        log.info("%s", str(interruption) or f"Interrupted{advice}")
         return 128 + getattr(interruption, "signal_number", signal.SIGINT)
