@@ -27,9 +27,9 @@ from experiments.support.report import (
 )
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer import svm
-from spp_jax.classify.transfer.classifier import default_spec
 from spp_jax.classify.transfer.grams import feature_grams
 from spp_jax.classify.transfer.protocols import random_split, split_accuracy
+from spp_jax.classify.transfer.selection import default_specs
 from spp_jax.cli.runner import run
 from spp_jax.data import open_dataset
 from spp_jax.data.formats.names import Format
@@ -50,7 +50,7 @@ class Settings:
     data: str = "demo"
     """Caltech101's folder, other class folders, tfds:caltech101, or demo."""
     backbone: str = LITE0
-    """efficientnet-lite0, or a model from spp train."""
+    """The name of a pretrained network, or a model from spp train."""
     out: Path = Path("runs/caltech101.json")
     """The result file."""
     splits: int = 10
@@ -69,6 +69,8 @@ class Settings:
     """The folder of the images. By default, they are looked for beside their annotations."""
     precision: Precision | None = None
     """As in spp train."""
+    defaults_only: bool = False
+    """Run only the row with the features of spp fit-classifier, which takes one pass."""
 
 
 def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpec]:
@@ -103,7 +105,9 @@ def _measure(settings: Settings) -> list[Row]:
     splits = [(np.searchsorted(used, a), np.searchsorted(used, b)) for a, b in splits]
     network = load_network(settings.backbone).with_constant_mean()
     rows = {key: [spec] for key, spec in _ablations(network, settings.scales[0]).items()}
-    rows[DEFAULTS, "full"] = [replace(default_spec(network), scale=s) for s in settings.scales]
+    rows = {} if settings.defaults_only else rows
+    usual = default_specs(network)
+    rows[DEFAULTS, "full"] = [replace(spec, scale=s) for s in settings.scales for spec in usual]
     specs = [spec for choices in rows.values() for spec in choices]
     all_grams = feature_grams(network, [examples[int(i)].image for i in used], specs)
     results = []

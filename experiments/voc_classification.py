@@ -32,7 +32,6 @@ from experiments.support.report import (
 from spp_jax.cache.arrays import ArrayCache
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer import svm
-from spp_jax.classify.transfer.classifier import default_spec
 from spp_jax.classify.transfer.features import View
 from spp_jax.classify.transfer.grams import feature_grams
 from spp_jax.classify.transfer.protocols import (
@@ -41,6 +40,7 @@ from spp_jax.classify.transfer.protocols import (
     multi_label_map,
     presence_signs,
 )
+from spp_jax.classify.transfer.selection import default_specs
 from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, Example, open_dataset
 from spp_jax.data.dataset import hold_out
@@ -136,11 +136,13 @@ def _fit(gram: Float[Host, "N N"], signs: Int[Host, "N K"], parts: Parts, scale:
 
 
 def _specs(network: Network, view: View, scale: int) -> dict[str, FeatureSpec]:
+    *plain, pyramids = (replace(spec, view=view, scale=scale) for spec in default_specs(network))
     return feature_rows(network, view, scale) | {
         "6x6": FeatureSpec(levels=(6,), view=view, scale=scale),
         "global max": FeatureSpec(levels=(1,), view=view, scale=scale),
         "global mean": FeatureSpec(levels=(1,), reduction="mean", view=view, scale=scale),
-        "balanced pyramids": replace(default_spec(network), view=view, scale=scale),
+        "balanced pyramids": pyramids,
+        **({"class and mean tokens": plain[0]} if plain else {}),
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from spp_jax import progress, viz
+from spp_jax import progress, viz, whole_job
 from spp_jax.cli.runner import run
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.progress import one_line, printable
@@ -69,3 +69,22 @@ def test_any_command_answers_sigterm_with_143():
         signal.raise_signal(signal.SIGTERM)
 
     assert run(command, []) == 143
+
+
+def test_a_job_has_one_estimate_for_all_of_its_stages(monkeypatch, caplog):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    for module in (progress, whole_job):
+        monkeypatch.setattr(module, "time", clock)
+    plan = {"reading": whole_job.Stage(2, 1), "learning": whole_job.Stage(10, 3)}
+    with whole_job.whole_job("Fitting", plan):
+        for title, done, seconds in (("reading", 0, 60), ("learning", 4, 30)):
+            with progress.progress_bar(title, plan[title].steps, done=done) as advance:
+                for _ in range(2):
+                    clock.now += seconds
+                    advance(1)
+    assert caplog.messages == [
+        "Fitting: 3% (reading)",
+        "Fitting: 6%, about 30 min left (reading)",
+        "Fitting: 53%, about 15 min left (learning)",
+        "Fitting: 62%, about 2 min left (learning)",
+    ]

@@ -188,3 +188,13 @@ def test_classes_that_the_detector_lacks_are_named(detector, caplog):
     with pytest.raises(InputError, match=r"'Blue', 'Green'.*none of.*'blue', 'green'"):
         detect.detect_all([detector], TESTING[:1], ("Blue", "Green"))
     assert repr(detector) == "LearnedDetector(classes=('blue', 'green'))"
+
+
+def test_a_warm_start_says_what_it_drops_before_any_work(detector, caplog, monkeypatch):
+    monkeypatch.setattr(MosaicStore, "fill", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):
+        classes = ("blue", "lime")
+        detect.fit_detector(
+            detector.network, TRAINING, classes, detector.config, start_from=detector
+        )
+    assert "will not find 'green'" in caplog.text and "untrained: 'lime'" in caplog.text

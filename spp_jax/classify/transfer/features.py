@@ -44,7 +44,7 @@ class FeatureSpec:
     """Which features to take. The vector has unit length."""
 
     layers: tuple[str, ...] = ()
-    """Maps or fc layers, joined with equal weight. By default the last map."""
+    """Maps, fc layers or a class token, joined with equal weight. By default the last map."""
     levels: tuple[Level, ...] = PAPER_LEVELS
     """The pyramid for maps. With none, a map is taken cell by cell, from a crop or a warp."""
     reduction: Reduction = "max"
@@ -79,7 +79,7 @@ def describe(
     outputs = network(images, sizes)
 
     def of_layer(spec: FeatureSpec, layer: str) -> Array:
-        if layer in network.fc_names or not spec.levels:
+        if layer in network.vector_names or not spec.levels:
             return outputs[layer].reshape(len(images), -1)
         geometry = network.map_spec(layer).geometry
         cells = None if sizes is None else geometry.output_size(sizes)
@@ -110,7 +110,7 @@ def _pixels(source: ImageSource, spec: FeatureSpec, resample: str) -> np.ndarray
 
 def require_usable(network: Network, spec: FeatureSpec) -> None:
     for layer in spec.layers:
-        require_choice("layer", layer, [*network.backbone.map_specs(), *network.fc_names])
+        require_choice("layer", layer, [*network.backbone.map_specs(), *network.vector_names])
     if spec.scale < (least := network.map_spec().geometry.min_input_size):
         raise InputError(f"scale must be at least {least} for this network; got {spec.scale}")
     is_own_size = spec.view != "full" and spec.scale == network.preprocessing.input_size

@@ -29,7 +29,7 @@ def _unit(gram: Gram) -> Gram:
 def _parts(network: Network, spec: FeatureSpec) -> Iterator[tuple[FeatureSpec, tuple[Grid, ...]]]:
     """For each layer, a key that specs with other pyramids share, and this spec's levels."""
     for layer in spec.layers or (network.last_map,):
-        is_pooled = bool(spec.levels) and layer not in network.fc_names
+        is_pooled = bool(spec.levels) and layer not in network.vector_names
         key = replace(spec, layers=(layer,), levels=spec.levels and (1,), balance_levels=False)
         yield key, as_grids(spec.levels) if is_pooled else (_WHOLE,)
 

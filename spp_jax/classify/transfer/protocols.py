@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spp_jax.classify.transfer.classifier import choose_c
+from spp_jax.classify.transfer.selection import choose_c
 from spp_jax.classify.transfer.svm import held_out_margins, signs_of
 from spp_jax.data.dataset import Example
 from spp_jax.metrics.average_precision import Curve

@@ -48,7 +48,9 @@ def gram_matrices(features: Any, shares: Sequence[int]) -> list[Float[Host, "N N
             gram[rows, others] = product = left @ right.T
             gram[others, rows] = product.T
 
-    for done, rows in enumerate(track(blocks, "Gram matrix", len(blocks), "blocks"), start=1):
+    for done, rows in enumerate(
+        track(blocks, "comparing the images", len(blocks), "blocks"), start=1
+    ):
         mine = np.split(features[rows], cuts, axis=1)
         for others in blocks[:done]:
             fill(rows, mine, others)

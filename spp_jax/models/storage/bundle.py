@@ -14,7 +14,7 @@ from spp_jax.atomic import atomic_folder, surviving_folder
 from spp_jax.errors import InputError
 from spp_jax.models.storage.array_folder import read_arrays, write_arrays
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION, TRAINING_CURVE = "model.json", "training-curve.png"
 # Ours, and what file browsers leave in any folder that they show.
 _REPLACEABLE = {DESCRIPTION, "arrays", TRAINING_CURVE, ".DS_Store", "Thumbs.db", "desktop.ini"}
