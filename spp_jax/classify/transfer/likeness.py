@@ -51,6 +51,7 @@ def likeness_of(
     freedom = np.maximum(known - 1, 0)
     usual = _IMAGES_TO_KNOW_SPREAD * squares.sum() / freedom.sum()
     spreads = np.sqrt((squares + usual) / (freedom + _IMAGES_TO_KNOW_SPREAD))
+    spreads *= np.sqrt(1 + 1 / np.maximum(known, 1))  # The mean of few images is unsure too.
     # Rounding must not make strangers of a class whose images are all the same.
     least = np.where(counts > 0, means - _DEVIATIONS * spreads - 1e-2, 2)
     return Likeness(sums / np.maximum(lengths, 1e-12)[:, None], least.astype(np.float32))
