@@ -22,8 +22,8 @@ from spp_jax.viz.marks import mp4_box, require_drawable
 _TICKS_A_SECOND = 90_000
 # Without B-frames, packets come in the order of showing, so uneven times give the right length.
 _X264 = {"preset": "veryfast", "crf": "20", "bf": "0"}
-# FFmpeg's numbers for BT.709, and for luma from 16 to 235.
-_BT709, _LIMITED_RANGE = 1, 1
+# FFmpeg's numbers. The matrix is BT.601's, since PyAV 15 converts by it whatever it is asked.
+_BT709, _BT601, _LIMITED_RANGE = 1, 6, 1
 
 
 class _Encoder:
@@ -35,8 +35,8 @@ class _Encoder:
         stream.pix_fmt, stream.thread_type = "yuv420p", "AUTO"
         stream.time_base = stream.codec_context.time_base = Fraction(1, _TICKS_A_SECOND)
         codec = stream.codec_context
-        codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
-        codec.color_range = _LIMITED_RANGE
+        codec.color_primaries = codec.color_trc = _BT709
+        codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
         self._converter, self._last_ticks = VideoReformatter(), round(_TICKS_A_SECOND / rate)
 
     def _pixels(self, image: Image.Image) -> np.ndarray:
@@ -49,7 +49,7 @@ class _Encoder:
         picture = self._converter.reformat(
             av.VideoFrame.from_ndarray(self._pixels(frame.image), "rgb24"),
             format="yuv420p",
-            dst_colorspace="ITU709",
+            dst_colorspace="ITU601",
             dst_color_range="MPEG",
         )
         self._tick = max(self._tick + 1, round(frame.time * _TICKS_A_SECOND))
