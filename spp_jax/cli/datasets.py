@@ -71,6 +71,7 @@ def inspect(
     format: Format | None = None,
     images: Path | None = None,
     draw: Path | None = None,
+    encoding: str | None = None,
 ) -> None:
     """Say what was read from a dataset, and what is wrong with it.
 
@@ -81,8 +82,10 @@ def inspect(
       format: How the dataset is annotated. By default, it is recognised.
       images: The folder of the dataset's images. By default, they are looked for.
       draw: A folder for a sample of the images with their annotations drawn.
+      encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
+        recognised.
     """
-    dataset = open_dataset(data, format=format, images=images)
+    dataset = open_dataset(data, format=format, images=images, encoding=encoding)
     if draw:
         from spp_jax.viz.annotations import save_sample  # Matplotlib is slow to import.
 

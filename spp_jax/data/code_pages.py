@@ -1,18 +1,269 @@
-"""Text that is not Unicode, in the code page that is asked for."""
+"""Text that is not Unicode: which legacy code page it is in, and how surely.
+
+An annotation file may hold a single word that is not ASCII, which is too little for statistics. So
+each code page is first asked whether it gives words that its own script would have, and
+charset-normalizer decides among those that do.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import codecs
+import re
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
-ASKED: ContextVar[str | None] = ContextVar("code page", default=None)
+from spp_jax.data.problems import Problems
+from spp_jax.errors import InputError
+
+# The second byte of a character in GBK or Shift-JIS may be any from @ upwards.
+_WORD = re.compile(rb"[@-~\x80-\xff]+")
+_MOST_WORDS, _MOST_PEERS, _PEER_BYTES = 500, 200, 2**16
+# With more than this share of odd characters, no code page that is tried may be the right one.
+_MOST_ODDNESS = 0.2
+# A reading is clearly worse than another with this much more oddness, or chaos.
+_CLEARLY_ODDER, _CLEARLY_MESSIER = 0.2, 0.3
+_PUNCTUATION = "\u2018\u2019“”„«»\u2013—…•°€£§©®™±\u00d7µ²³№\xa0"
+_CYRILLIC_VOWEL = "[аеёиоуыэюяіїє]"
+_ADVICE = "name its code page with --encoding, or save it as UTF-8"
+
+
+def _is_cased_as_a_word(letters: str) -> bool:
+    letters = letters.replace("ß", "")
+    return letters[1:] == letters[1:].lower() or letters.isupper()
+
+
+def _is_punctuation(sign: str, word: str) -> bool:
+    """Signs that stand in a row, or inside a word, are the letters of some other code page."""
+    is_inside = re.search(rf"[^\W_]{sign}[^\W_]", word) and sign not in "\u2019\u2013—\xa0\u00d7"
+    is_stray = re.search(r"[^\x00-\x7f\w]{2}|[^\W_][µ§£№]", word)
+    return sign in _PUNCTUATION and not is_inside and not is_stray
+
+
+def _odd_in_alphabet(word: str, is_usual: Callable[[str], bool]) -> int:
+    runs = re.findall(r"[^\W\d_²³¹¼½¾µ]+", word)
+    odd = "".join(run for run in runs if not (is_usual(run) and _is_cased_as_a_word(run)))
+    letters = set("".join(runs))
+    signs = [sign for sign in word if not sign.isascii() and sign not in letters]
+    return sum(not c.isascii() for c in odd) + sum(not _is_punctuation(c, word) for c in signs)
+
+
+def _odd_in_western(word: str) -> int:
+    """Accents are sprinkled among plain letters."""
+
+    def is_usual(run: str) -> bool:
+        has_plain = run == "à" or re.search("[A-Za-z]", run)
+        return bool(has_plain and not re.search(r"[^\x00-\x7f]{3}", run))
+
+    return _odd_in_alphabet(word, is_usual)
+
+
+def _odd_in_cyrillic(word: str) -> int:
+    """A word has no Latin letter, and neither begins with a soft sign nor lacks a vowel."""
+
+    def is_usual(run: str) -> bool:
+        has_vowel = re.search(_CYRILLIC_VOWEL, run.lower()) or len(run) < 3 or run.isupper()
+        is_cyrillic = re.fullmatch("(?![ъыь])[\u0430-\u044fё\u0456їєґў]+", run.lower())
+        return bool(is_cyrillic and has_vowel)
+
+    # A whole word may be joined to a Latin one, as in a file's name.
+    return _odd_in_alphabet(re.sub("([\u0410-\u044f]{4,})", r"_\1_", word), is_usual)
+
+
+def _odd_in_ideographs(word: str, codec: str, common: Sequence[tuple[int, int]]) -> int:
+    """The standards put the characters of everyday use in ranges of their own."""
+
+    def is_common(character: str) -> bool:
+        code = int.from_bytes(character.encode(codec, "replace"))
+        return any(low <= code <= high for low, high in common)
+
+    amid_latin = re.findall(r"(?<=[a-z])[^\x00-\x7f](?=[a-z])|(?<=[a-z]{2})[^\x00-\x7f]$", word)
+    return len(amid_latin) + sum(not c.isascii() and not is_common(c) for c in word)
+
+
+class _Page(NamedTuple):
+    # As people know it, and as `--encoding` takes it.
+    name: str
+    codec: str
+    count_odd: Callable[[str], int]
+
+
+_CHINESE = ((0xA1A1, 0xA3FE), (0xB0A1, 0xD7F9))
+_JAPANESE = ((0x8140, 0x8396), (0x889F, 0x9872))
+# Where they tie, the first is taken. Small Cyrillic letters make only rare ideographs.
+_PAGES = (
+    _Page("Windows-1252", "cp1252", _odd_in_western),
+    _Page("GBK", "gbk", lambda word: _odd_in_ideographs(word, "gb2312", _CHINESE)),
+    _Page("Shift-JIS", "cp932", lambda word: _odd_in_ideographs(word, "cp932", _JAPANESE)),
+    _Page("Windows-1251", "cp1251", _odd_in_cyrillic),
+)
+# What Windows saves under these names has more characters than Python's codecs of them.
+_WIDER = {"shift_jis": "cp932", "gb2312": "gbk"}
+
+
+def codec_of(name: str) -> str:
+    """Python's name for an encoding of text. Any other name is a `LookupError`."""
+    try:
+        "a".encode(name)
+    except ValueError as error:
+        raise LookupError(name) from error
+    return _WIDER.get(codec := codecs.lookup(name).name, codec)
+
+
+def _words(content: bytes) -> list[bytes]:
+    """The distinct words that are not ASCII, which are all the evidence that there is."""
+    words: dict[bytes, None] = {}
+    for match in _WORD.finditer(content):
+        if not match[0].isascii():
+            words[match[0]] = None
+            if len(words) == _MOST_WORDS:
+                break
+    return list(words)
+
+
+def _decoded(content: bytes, codec: str) -> str | None:
+    try:
+        return content.decode(codec)
+    except UnicodeError:
+        return None
+
+
+def _oddness(words: Sequence[bytes], page: _Page) -> float | None:
+    """The share of the characters beyond ASCII that are out of place. None if it cannot decode."""
+    if (text := _decoded(b" ".join(words), page.codec)) is None:
+        return None
+    return sum(map(page.count_odd, text.split(" "))) / max(1, sum(not c.isascii() for c in text))
+
+
+class _Guess(NamedTuple):
+    page: _Page
+    is_sure: bool
+    rivals: Sequence[_Page] = ()
+
+
+def _guess(words: Sequence[bytes]) -> _Guess | None:
+    from charset_normalizer import from_bytes
+
+    odd = {page: share for page in _PAGES if (share := _oddness(words, page)) is not None}
+    if not odd:
+        return None
+    likely = [page for page in odd if odd[page] < min(odd.values()) + _CLEARLY_ODDER]
+    chaos = dict.fromkeys(likely, 0.0)
+    for page in likely if len(likely) > 1 else ():
+        match = from_bytes(b" ".join(words), cp_isolation=[page.codec], threshold=1.0).best()
+        chaos[page] = 1.0 if match is None else match.chaos
+    likely = [page for page in likely if chaos[page] < min(chaos.values()) + _CLEARLY_MESSIER]
+    best, *rivals = sorted(likely, key=odd.__getitem__)
+    text = b" ".join(words).decode(best.codec)
+    rivals = [page for page in rivals if b" ".join(words).decode(page.codec) != text]
+    return _Guess(best, not rivals and odd[best] <= _MOST_ODDNESS, rivals)
+
+
+def _is_damaged_utf8(content: bytes, is_sure: bool) -> bool:
+    """A few legacy characters are valid UTF-8 by chance, but not most of them."""
+    text = b" ".join(_words(content)).decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    valid = sum(not character.isascii() for character in text) - invalid
+    return valid >= (4 if is_sure else 1) * invalid
+
+
+@dataclass
+class CodePages:
+    """Decodes the files of one dataset, and remembers which of them were not Unicode."""
+
+    asked: str | None = None
+    # Files of one suffix were saved by one program, so each adds to the evidence about the others.
+    peers: Sequence[Path] = ()
+    _shared: dict[str, _Guess | None] = field(default_factory=dict)
+    _guessed: dict[Path, tuple[_Guess, bytes]] = field(default_factory=dict)
+
+    def decode(self, path: Path, content: bytes) -> str:
+        """The text of a file that has no byte-order mark."""
+        if content.isascii():
+            return content.decode()
+        text, words = _decoded(content, "utf-8"), _words(content)
+        if self.asked:
+            return self._as_asked(path, content, text, self.asked)
+        guess = self._guess_of_peers(path.suffix.lower())
+        if text is not None and not (guess and _oddness(words, guess.page) == 0):
+            return text
+        if guess is None or _oddness(words, guess.page) is None:
+            guess = _guess(words)
+        legacy = guess and _decoded(content, guess.page.codec)
+        if not guess or not legacy or b"\0" in content.rstrip(b"\0"):
+            raise InputError(f"{path}: not text in UTF-8 or a usual code page; {_ADVICE}")
+        if text is None and _is_damaged_utf8(content, guess.is_sure):
+            line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+            raise InputError(f"{path}: line {line} is not UTF-8, though other text is; {_ADVICE}")
+        self._guessed[path] = guess, words[0]
+        return legacy
+
+    def _as_asked(self, path: Path, content: bytes, text: str | None, codec: str) -> str:
+        """UTF-8 stays UTF-8, unless it is so by chance: 猫 in GBK is è in UTF-8."""
+        pages = (page for page in _PAGES if page.codec == codec)
+        if text is not None and not any(_oddness(_words(content), page) == 0 for page in pages):
+            return text
+        if (legacy := _decoded(content, codec) or text) is None:
+            raise InputError(f"{path}: not {codec} text, which --encoding says that it is")
+        return legacy
+
+    def _guess_of_peers(self, suffix: str) -> _Guess | None:
+        """The code page that most of the files beyond ASCII are surely in, if there is one."""
+        if suffix not in self._shared:
+            paths = [path for path in self.peers if path.suffix.lower() == suffix]
+            contents = []
+            for path in paths[:: len(paths) // _MOST_PEERS + 1]:
+                with suppress(OSError):
+                    if path.is_file() and path.stat().st_size <= _PEER_BYTES:
+                        contents.append(path.read_bytes())
+            foreign = [content for content in contents if not content.isascii()]
+            legacy = [content for content in foreign if _decoded(content, "utf-8") is None]
+            is_usual = 2 * len(legacy) >= len(foreign) > 1
+            guess = _guess(_words(b" ".join(legacy))) if is_usual else None
+            self._shared[suffix] = guess if guess and guess.is_sure else None
+        return self._shared[suffix]
+
+    def report(self, problems: Problems, unused: Container[Path] = ()) -> None:
+        """Name the code page of each file that one was guessed for."""
+        for path, ((page, is_sure, rivals), word) in self._guessed.items():
+            if path in unused:
+                continue
+            if is_sure:
+                cause = f"not UTF-8, and read as {page.name}; --encoding names another code page"
+                problems.note(cause, path, repr(word.decode(page.codec)))
+                continue
+            readings = (f"{word.decode(each.codec)!r} in {each.name}" for each in (page, *rivals))
+            cause = f"read as {page.name}, but its bytes do not settle the encoding; {_ADVICE}"
+            problems.doubt(cause, path, " or ".join(readings))
+
+
+_ACTIVE: ContextVar[CodePages | None] = ContextVar("code pages", default=None)
 
 
 @contextmanager
-def code_page(name: str | None) -> Iterator[None]:
-    token = ASKED.set(name)
+def code_pages(asked: str | None = None) -> Iterator[CodePages]:
+    """Within the block, text files are decoded together, and in `asked` if they are not Unicode."""
     try:
-        yield
+        pages = CodePages(None if asked is None else codec_of(asked))
+    except LookupError as error:
+        known = ", ".join(page.name for page in _PAGES)
+        raise InputError(f"--encoding {asked!r} is not a code page, such as {known}") from error
+    token = _ACTIVE.set(pages)
+    try:
+        yield pages
     finally:
-        ASKED.reset(token)
+        _ACTIVE.reset(token)
+
+
+def decode_unmarked(path: Path, content: bytes) -> str:
+    """UTF-8, or else a legacy code page. Outside `code_pages`, a guess is a warning."""
+    if active := _ACTIVE.get():
+        return active.decode(path, content)
+    pages, problems = CodePages(), Problems()
+    text = pages.decode(path, content)
+    pages.report(problems)
+    problems.warn()
+    return text

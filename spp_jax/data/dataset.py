@@ -57,6 +57,8 @@ class Example:
     coco_id: int | str | None = None
     # The class that each id stands for in this image's annotation file, and so in its results.
     category_names: Mapping[int | str, str] | None = field(default=None, repr=False)
+    # Other ids and names under which the dataset lists the same file.
+    aliases: tuple[int | str, ...] = field(default=(), repr=False)
 
     @property
     def annotated(self) -> Objects:
@@ -137,7 +139,8 @@ class Dataset:
     classes: tuple[str, ...]
     examples: Sequence[Example]
     splits: Mapping[str, Sequence[Example]] = field(default_factory=dict)
-    # What was repaired, left out or found suspect while reading: a line for each cause.
+    # What was repaired, left out or found suspect while reading: a line for each cause, the
+    # gravest first.
     problems: tuple[str, ...] = ()
     coco_category_ids: tuple[int | str, ...] = ()
     format: str = ""

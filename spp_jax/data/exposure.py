@@ -58,7 +58,7 @@ def _shared_white(files: Sequence[Path], problems: Problems) -> float:
     if top and white < FULL_RANGE and not are_floats:
         bits = int(white).bit_length()
         cause = f"the 16-bit images use at most {bits} of their bits, and were all scaled from that"
-        problems.add(f"{cause} range", brightest, detail)
+        problems.note(f"{cause} range", brightest, detail)
     if 0 < top <= _DARK * white:
         cause = f"the images of over 8 bits are all dark, since {white:g} is taken for white"
         problems.add(f"{cause}; convert them to 8 bits to choose the scale", brightest, detail)
@@ -71,9 +71,12 @@ def on_one_scale(dataset: Dataset, problems: Problems) -> Dataset:
         return dataset
     files = _deep_files(dataset.examples)
     white = _shared_white(list(files.values()), problems)
-    scaled = {
-        e.name: replace(e, image=DeepFile(files[e.name], white)) if e.name in files else e
-        for e in dataset.examples
-    }
-    splits = {split: [scaled[e.name] for e in members] for split, members in dataset.splits.items()}
-    return replace(dataset, examples=list(scaled.values()), splits=splits)
+
+    def scaled(examples: Sequence[Example]) -> list[Example]:
+        return [
+            replace(e, image=DeepFile(files[e.name], white)) if e.name in files else e
+            for e in examples
+        ]
+
+    splits = {split: scaled(members) for split, members in dataset.splits.items()}
+    return replace(dataset, examples=scaled(dataset.examples), splits=splits)

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from spp_jax.data.code_pages import codec_of, decode_unmarked
 from spp_jax.data.limits import MAX_TEXT_BYTES
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
@@ -27,6 +28,7 @@ UNDECODABLE_SUFFIXES = _suffixes(
     "hdr tga pcx ico dds dcm dicom nii fits svs ndpi czi"
 )
 UNDECODABLE = "of an image type that cannot be decoded"
+LFS_POINTER = "a Git LFS pointer, and not the file itself; run git lfs pull"
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN"})
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -107,13 +109,23 @@ def marked_encoding(content: bytes) -> str | None:
     return {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0))
 
 
-def decode(path: Path, content: bytes, encoding: str) -> str:
+def is_lfs_pointer(content: bytes) -> bool:
+    """A clone made without Git LFS has a few lines of text in place of each large file."""
+    return content.startswith(b"version https://git-lfs.github.com/spec/")
+
+
+def decode(path: Path, content: bytes, declared: str | None = None) -> str:
+    """By its byte-order mark, or in the encoding that it declares, or else as it seems to be."""
+    if is_lfs_pointer(content):
+        raise InputError(f"{path}: {LFS_POINTER}")
+    encoding = marked_encoding(content) or declared
     try:
-        return content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+        text = content.decode(codec_of(encoding)) if encoding else decode_unmarked(path, content)
     except (UnicodeError, LookupError) as error:
         raise InputError(
             f"{path}: not valid {encoding} text ({error}); save it as UTF-8"
         ) from error
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def peek(path: Path, size: int = 4096, *, and_end: bool = False) -> str:
@@ -133,8 +145,7 @@ def peek(path: Path, size: int = 4096, *, and_end: bool = False) -> str:
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    content = read_bytes(path, limit)
-    return decode(path, content, marked_encoding(content) or "utf-8")
+    return decode(path, read_bytes(path, limit))
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:

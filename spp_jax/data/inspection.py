@@ -7,6 +7,9 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
+import numpy as np
+
+from spp_jax.data.assembly.choosing import PIXELS_APART
 from spp_jax.data.assembly.splits import KEPT_APART
 from spp_jax.data.dataset import Dataset, Example, Task
 from spp_jax.data.images.decoding import UNREADABLE, UnreadableImageError, image_name, open_image
@@ -52,21 +55,34 @@ def _check(example: Example) -> _Checked:
     return _Checked(example, digest.digest()[:16], notes, thumbnail(image))
 
 
+def _agree(one: Example, other: Example) -> bool:
+    """Whether two examples have the same class, or each box of either has its like in the other."""
+    if one.objects is None or other.objects is None:
+        return one.label == other.label
+    gaps = np.abs(one.objects.boxes[:, None] - other.objects.boxes[None]).max(axis=2)
+    is_like = (gaps <= PIXELS_APART) & (one.objects.labels[:, None] == other.objects.labels[None])
+    return bool(is_like.any(axis=0).all() and is_like.any(axis=1).all())
+
+
 def _report_copies(
-    dataset: Dataset, copies: Sequence[Mapping[str, str]], problems: Problems
+    dataset: Dataset, copies: Sequence[Sequence[Example]], problems: Problems
 ) -> None:
-    """Each of `copies` gives the files of one picture, by the names of their examples."""
-    wanted, splits_of = {name for files in copies for name in files}, defaultdict(set)
+    """Each of `copies` gives the examples of one picture."""
+    wanted, splits_of = {each.name for group in copies for each in group}, defaultdict(set)
     for split, examples in dataset.splits.items() if copies else ():
         for name in wanted.intersection(example.name for example in examples):
             splits_of[name].add(split)
-    for files in copies:
-        splits = {split for name in files for split in splits_of[name]}
+    for first, *others in copies:
+        splits = {split for each in (first, *others) for split in splits_of[each.name]}
         leak = next((pair for pair in KEPT_APART if splits.issuperset(pair)), None)
-        cause = "the same picture is in " + (f"both {' and '.join(leak)}" if leak else "two files")
-        first, *others = files.values()
         for other in others:
-            problems.add(cause, other, f"a copy of {first}")
+            place = image_name(other.image), f"a copy of {image_name(first.image)}"
+            if leak:
+                problems.doubt(f"the same picture is in both {' and '.join(leak)}", *place)
+            if not _agree(first, other):
+                problems.doubt("the same picture is in two files, whose labels disagree", *place)
+            elif not leak:
+                problems.note("the same picture is in two files", *place)
 
 
 def _report_likenesses(
@@ -84,7 +100,7 @@ def _report_likenesses(
             if file != twin and (file, twin) not in seen:
                 seen.add((file, twin))
                 cause = f"nearly the same picture is in both {one} and {other}"
-                problems.add(cause, twin, f"looks like {file}")
+                problems.doubt(cause, twin, f"looks like {file}")
 
 
 def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
@@ -95,8 +111,8 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     }
     counts: Counter[int] = Counter()
     boxes = 0
-    first_of: dict[bytes, tuple[str, str]] = {}
-    copies: dict[bytes, dict[str, str]] = {}
+    first_of: dict[bytes, Example] = {}
+    copies: dict[bytes, list[Example]] = {}
     thumbnails: dict[str, bytes] = {}
     checked = track(parallel_map(_check, examples), "decoding", len(examples))
     for example, digest, notes, small in checked:
@@ -111,11 +127,11 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
                 problems.add(UNREADABLE, file, cause)
             continue
         for note in notes:
-            problems.add(reason(note, file), file)
+            problems.note(reason(note, file), file)
         if digest in first_of:
-            copies.setdefault(digest, dict([first_of[digest]]))[example.name] = file
+            copies.setdefault(digest, [first_of[digest]]).append(example)
         else:
-            first_of[digest] = example.name, file
+            first_of[digest] = example
             thumbnails[file] = small
     _report_copies(dataset, list(copies.values()), problems)
     _report_likenesses(dataset, thumbnails, problems)

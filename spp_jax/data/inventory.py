@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from spp_jax.data.files import IMAGE_SUFFIXES, UNDECODABLE_SUFFIXES, has_suffix, is_clutter
+from spp_jax.data.spellings import real, relative, spelt_from
 
 DOCUMENT_SUFFIXES = frozenset(
     {
@@ -40,6 +41,8 @@ class Inventory:
     undecodable: list[Path] = field(default_factory=list)
     # Folders that were not entered, and why.
     closed: dict[Path, str] = field(default_factory=dict)
+    # The folders in which some image is a link.
+    with_links: set[Path] = field(default_factory=set)
 
     def image_paths(self) -> Iterator[Path]:
         return (folder / name for folder, names in self.images.items() for name in names)
@@ -60,7 +63,8 @@ class Inventory:
 
     def parts(self, path: Path) -> tuple[str, ...]:
         """The names on the way from the root to `path`."""
-        return tuple(part for part in Path(os.path.relpath(path, self.root)).parts if part != "..")
+        way = relative(path, self.root)
+        return tuple(part for part in way.parts if part not in ("..", way.anchor))
 
 
 def by_folder(paths: Iterable[Path]) -> dict[Path, list[Path]]:
@@ -106,6 +110,8 @@ def _list_folder(folder: Path, inventory: Inventory) -> list[Path]:
             # A link to an image is not followed here, which saves a system call for each.
             if has_suffix(name, IMAGE_SUFFIXES) and not entry.is_dir(follow_symlinks=False):
                 images.append(name)
+                if entry.is_symlink():
+                    inventory.with_links.add(folder)
             elif entry.is_dir():
                 folders.append(name)
             elif has_suffix(name, DOCUMENT_SUFFIXES):
@@ -124,11 +130,13 @@ def take_inventory(
     """List `root` down to `depth` folders below it, and all that is in the folders of `also`."""
     inventory = Inventory(root, focus)
     pending: list[tuple[Path, tuple[Path, ...], int | None]]
-    pending = [(folder, (), None) for folder in reversed(list(also))]
-    pending.append((root, (), depth))
+    others = [spelt_from(root, folder) for folder in also]
+    pending = [(folder, (), None) for folder in reversed(others)]
+    pending.append((root, (), None if root in others else depth))
+    listed: set[Path] = set()
     while pending:
         folder, above, most = pending.pop()
-        if folder in inventory.images:
+        if folder in inventory.images or (not above and real(folder) in listed):
             continue
         if above and folder.is_symlink() and _is_alias(folder, above):
             inventory.closed[folder] = "a link to a folder that is already listed"
@@ -138,6 +146,8 @@ def take_inventory(
         except OSError as error:
             inventory.closed[folder] = (error.strerror or str(error)).lower()
             continue
+        if others:
+            listed.add(real(folder))
         if most is None or len(above) < most:
             pending += [(child, (*above, folder), most) for child in reversed(children)]
     inventory.undecodable.sort()

@@ -13,12 +13,13 @@ from urllib.parse import unquote
 import numpy as np
 
 from spp_jax.atomic import write_text
-from spp_jax.data.code_pages import code_page
+from spp_jax.data.code_pages import code_pages
 from spp_jax.data.dataset import Dataset, Example
 from spp_jax.data.detections import Detections
 from spp_jax.data.files import files_in, read_json, read_lines
 from spp_jax.data.formats.coco import id_key
 from spp_jax.data.naming import clean_name
+from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 from spp_jax.progress import warn_once
 
@@ -136,12 +137,16 @@ def _indices_by_name(examples: Sequence[Example], is_coco: bool) -> dict[str, in
     # `test/a` has its folder only because another split has an `a` too.
     stems = [example.name.rpartition("/")[2] for example in examples]
     counts = Counter(stems)
-    indices = {stem: index for index, stem in enumerate(stems) if counts[stem] == 1}
+    aliases = [(key, index) for index, example in enumerate(examples) for key in example.aliases]
+    indices = {key: index for key, index in aliases if isinstance(key, str) and not counts[key]}
+    indices |= {stem: index for index, stem in enumerate(stems) if counts[stem] == 1}
     indices |= {example.name: index for index, example in enumerate(examples)}
     if is_coco:  # COCO's tools want numbers as ids, so 000012 may come back as 12.
         numbers = {str(int(name)): index for name, index in indices.items() if name.isdecimal()}
         has_own_ids = any(example.coco_id is not None for example in examples)
         ids = {id_key(key): index for index, key in enumerate(_image_ids(examples))}
+        if all(id_key(example.coco_id) in ids for example in examples):
+            ids = {id_key(key): index for key, index in aliases if not isinstance(key, str)} | ids
         # An id that two files share must not be taken for the name of some other image.
         indices = ({} if has_own_ids else numbers) | indices | ids
     return indices
@@ -150,7 +155,10 @@ def _indices_by_name(examples: Sequence[Example], is_coco: bool) -> dict[str, in
 def read_results(
     path: Path, dataset: Dataset, examples: Sequence[Example], encoding: str | None = None
 ) -> list[Detections]:
-    """The detections of each example, from a COCO `.json`, or a devkit file or folder."""
+    """The detections of each example, from a COCO `.json`, or a devkit file or folder.
+
+    `encoding` is the code page of files that are not Unicode. By default, it is recognised.
+    """
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     is_coco = path.suffix.lower() == ".json"
@@ -159,8 +167,12 @@ def read_results(
     distinct = {id(table): table for table in tables}
     labels = {key: {id_key(k): v for k, v in table.items()} for key, table in distinct.items()}
     rows: list[list[tuple[Sequence[float], float, int]]] = [[] for _ in examples]
-    with code_page(encoding):
+    with code_pages(encoding) as pages:
+        pages.peers = files_in(path, {".txt"}) if path.is_dir() else ()
         stated = list(_coco_rows(path) if is_coco else _devkit_rows(path, dataset.classes))
+    pages.report(problems := Problems())
+    problems.warn()
+    named_as: dict[tuple[int, int, float, Sequence[float]], str] = {}
     for place, image, category, score, box in stated:
         index = places.get(clean_name(image), places.get(PureWindowsPath(image).stem))
         if index is None:
@@ -170,7 +182,9 @@ def read_results(
         label = category if isinstance(category, int) else labels[id(tables[index])].get(category)
         if label is None:
             raise InputError(f"{place}: {dataset.name} has no category {category}")
-        rows[index].append((box, score, label))
+        # A detector that ran on a file under each of its ids has found its objects once.
+        if named_as.setdefault((index, label, score, box), image) == image:
+            rows[index].append((box, score, label))
     if not any(rows):
         warn_once(f"{path} holds no detections")
     return [Detections.of(*zip(*found, strict=True)) for found in rows]

@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, get_args
 
+from spp_jax.data.assembly.accounting import (
+    account,
+    nothing_found,
+    refuse_pointers,
+    refuse_unread_sidecars,
+)
 from spp_jax.data.assembly.assemble import assemble
 from spp_jax.data.assembly.choosing import Candidate, choose
-from spp_jax.data.code_pages import code_page
+from spp_jax.data.code_pages import CodePages, code_pages
 from spp_jax.data.dataset import Dataset, Task
 from spp_jax.data.exposure import on_one_scale
-from spp_jax.data.files import UNDECODABLE, has_suffix, peek
-from spp_jax.data.formats import coco, cvat, labelme, tables, voc, yolo, yolo_config
+from spp_jax.data.files import has_suffix
+from spp_jax.data.formats import coco, cvat, label_studio, labelme, tables, voc, yolo, yolo_config
 from spp_jax.data.formats.demo import DEMO, read_demo
 from spp_jax.data.formats.folders import read_class_folders
 from spp_jax.data.formats.names import Format
 from spp_jax.data.formats.records import Claim, Reading
+from spp_jax.data.formats.saved import recorded_images
 from spp_jax.data.formats.tfds import read_tfds
 from spp_jax.data.inventory import DOCUMENT_SUFFIXES, Inventory, take_inventory
-from spp_jax.data.naming import IMAGE_WORDS, lookalikes
-from spp_jax.data.problems import Problems, reason
+from spp_jax.data.naming import is_secondary
+from spp_jax.data.problems import Problems
+from spp_jax.data.spellings import real, spelt_from, tidied
 from spp_jax.errors import InputError, require_choice
 from spp_jax.progress import warn_once
 
@@ -40,14 +47,13 @@ _READERS: dict[Format, _Reader] = {
     "coco": _Reader(coco.claim, coco.read, [".json"]),
     "cvat": _Reader(cvat.claim, cvat.read, [".xml"]),
     "labelme": _Reader(labelme.claim, labelme.read, [".json"]),
+    "label-studio": _Reader(label_studio.claim, label_studio.read, [".json"]),
     "yolo": _Reader(yolo.claim, yolo.read, [".txt"]),
     "csv": _Reader(tables.claim, tables.read, [".csv", ".tsv"]),
 }
 _DESCRIPTIONS = {"classification": "one class per image", "detection": "boxes"}
-_NOT_ANNOTATIONS = re.compile(r"readme|licen[cs]e|copying|citation|requirements", re.IGNORECASE)
 # An annotation file may lie in a large folder, such as Downloads, which is not all searched.
 _DEPTH_BESIDE_A_FILE = 4
-_FILES_NAMED = 3
 
 
 def open_dataset(
@@ -62,10 +68,11 @@ def open_dataset(
 
     Args:
       source: A folder, an annotation file, a YOLO `data.yaml`, `tfds:NAME`, or `demo`.
-      task: Refuse a dataset of the other kind, and warn if this one has problems.
+      task: Refuse a dataset of the other kind, and warn of this one's gravest problem.
       format: How it is annotated, where a folder can be read in several ways.
       images: The folder of the images, where they are elsewhere or there are several.
-      encoding: The code page of text files that are not Unicode, such as `gbk`.
+      encoding: The code page of text files that are not Unicode, such as `gbk`. By default, it
+        is recognised.
 
     >>> dataset = open_dataset("demo", "detection")
     >>> len(dataset.classes), len(dataset.for_fitting()), len(dataset.for_evaluation())
@@ -79,8 +86,8 @@ def open_dataset(
             raise InputError(f"--format and --images are for files and folders, not for {source}")
         dataset = read_demo(task or "classification") if source == DEMO else read_tfds(source[5:])
     else:
-        with code_page(encoding):
-            dataset = _read_path(Path(source).expanduser(), task, format, images)
+        with code_pages(encoding) as pages:
+            dataset = _read_path(tidied(Path(source).expanduser()), task, format, images, pages)
     if task and dataset.task != task:
         can_be_folders = task == "classification" and Path(source).is_dir() and not format
         raise InputError(
@@ -147,78 +154,25 @@ def _candidate(
     return Candidate(format, claim, dataset, consulted, problems)
 
 
-def _documents(inventory: Inventory) -> list[Path]:
-    """The files that may hold annotations. The devkit's many lists do not."""
-    return [
-        path
-        for path in inventory.candidates(DOCUMENT_SUFFIXES)
-        if not _NOT_ANNOTATIONS.match(path.name) and "ImageSets" not in path.parts
-    ]
-
-
-def _nothing_found(inventory: Inventory, failure: InputError | None) -> InputError:
-    source, documents = inventory.focus or inventory.root, _documents(inventory)
-    if documents:
-        # The first file may be a bystander, such as test.csv beside train.csv.
-        named = ", ".join(map(str, documents[:_FILES_NAMED]))
-        more = f" and {len(documents) - _FILES_NAMED} more" * (len(documents) > _FILES_NAMED)
-        causes = [
-            f"{named}{more} {'are' if documents[1:] else 'is'} not VOC, COCO, YOLO, labelme, CVAT "
-            "or a CSV of labels. Export to one of these, or pass --format NAME to see why not"
-        ]
-    else:
-        causes = ["there are no VOC, COCO, YOLO, labelme, CVAT or CSV annotations"]
-    if failure:
-        causes.append(f"As class folders: {reason(failure, source)}")
-    if not documents and source.name.lower() in IMAGE_WORDS:
-        causes.append("If the annotations are beside this folder, give its parent")
-    if undecodable := inventory.undecodable:
-        causes.append(f"{len(undecodable)} files, such as {undecodable[0]}, are {UNDECODABLE}")
-    return InputError(f"{source}: no dataset found: {'. '.join(causes)}")
-
-
-def _account(
-    chosen: Candidate,
-    candidates: Sequence[Candidate],
-    claims: Mapping[Format, Claim],
-    failures: Mapping[Format, InputError],
-    inventory: Inventory,
-) -> None:
-    """Name the other readings, and each file that the chosen one has not used or reported."""
-    problems, known = chosen.problems, {*chosen.claim.files, *chosen.consulted}
-    for name, claim in claims.items():
-        cause = f"{name} annotations, which were not used; --format {name} reads them instead"
-        if name in failures:
-            cause = f"{name} annotations, which were not used and cannot be read ({failures[name]})"
-        for path in (path for path in claim.files if path not in known):
-            problems.add(cause, path)
-        known.update(claim.files)
-    for other in (each.dataset for each in candidates if each.format == "folders"):
-        if len(other.classes) > 1 and len(other.examples) > len(chosen.dataset.examples):
-            counts = f"{len(other.examples)} images in {len(other.classes)} classes"
-            problems.add(f"--format folders reads this as class folders instead: {counts}")
-    for path in _documents(inventory):
-        if path not in known and (path.suffix != ".txt" or peek(path).strip()):
-            problems.add("not annotations in a known format, so not read", path)
-    if not inventory.focus:
-        for path in inventory.undecodable:
-            problems.add(f"{UNDECODABLE} ({path.suffix.lower()}), so left out", path)
-        for folder, why in inventory.closed.items():
-            problems.add(f"a folder was not entered: {why}", folder)
-    for names in lookalikes(chosen.dataset.classes):
-        cause = "classes differ only in case, spacing or Unicode form, and were kept apart"
-        problems.add(cause, " and ".join(map(repr, names)))
-
-
 def _image_inventory(images: str | os.PathLike[str], format: Format | None) -> Inventory:
     if format == "folders":
         raise InputError("--images is for annotation files; class folders hold their own images")
-    folder = Path(images).expanduser()
+    folder = tidied(Path(images).expanduser())
     if not folder.is_dir():
         raise InputError(f"--images {folder}: no such folder")
     if not any((inventory := take_inventory(folder)).images.values()):
         raise InputError(f"--images {folder}: there are no images in this folder")
     return inventory
+
+
+def _images_of_saved_labels(inventory: Inventory) -> Path | None:
+    """The folder that `spp detect --save` noted, unless the labels have since been given others."""
+    if (folder := recorded_images(inventory.root)) is None:
+        return None
+    own = (place for place, names in inventory.images.items() if names)
+    others = (place for place in own if not real(place).is_relative_to(folder))
+    is_current = all(any(map(is_secondary, inventory.parts(place))) for place in others)
+    return spelt_from(inventory.root, folder) if is_current else None
 
 
 def _is_stray(
@@ -235,9 +189,16 @@ def _is_stray(
 
 
 def _read_path(
-    path: Path, task: Task | None, format: Format | None, images: str | os.PathLike[str] | None
+    path: Path,
+    task: Task | None,
+    format: Format | None,
+    images: str | os.PathLike[str] | None,
+    pages: CodePages,
 ) -> Dataset:
     inventory = _inventory_of(path)
+    pages.peers = inventory.files(DOCUMENT_SUFFIXES)
+    if images is None and format != "folders" and task != "classification":
+        images = _images_of_saved_labels(inventory)
     pool = None if images is None else _image_inventory(images, format)
     claims = _claims(inventory, format)
     names = [name for name, claim in claims.items() if claim.files]
@@ -252,16 +213,23 @@ def _read_path(
             candidates.append(_candidate(name, claims[name], inventory, pool, insist=bool(format)))
         except InputError as error:
             failures[name] = error
-    if all(each.format == "folders" for each in candidates):
+    has_annotations = any(each.format != "folders" for each in candidates)
+    if format != "folders":
+        refuse_pointers(inventory, claims, only_vital=has_annotations)
+    if not has_annotations:
+        if candidates and not format:
+            refuse_unread_sidecars(inventory, candidates[0], failures)
         for name, failure in failures.items():
             if format or (
                 name != "folders" and not _is_stray(name, claims[name], candidates, task)
             ):
                 raise failure
     if not candidates:
-        raise _nothing_found(inventory, failures.get("folders"))
+        raise nothing_found(inventory, failures.get("folders"))
     chosen = choose(candidates, task)
-    _account(chosen, candidates, claims, failures, inventory)
+    account(chosen, candidates, claims, failures, inventory)
+    unused = {file for claim in claims.values() for file in claim.files} - {*chosen.claim.files}
+    pages.report(chosen.problems, unused)
     dataset = on_one_scale(chosen.dataset, chosen.problems)
     found = chosen.problems.grouped()
     return replace(

@@ -3,6 +3,7 @@
 import json
 import zlib
 from dataclasses import dataclass
+from urllib.parse import quote
 
 import numpy as np
 from PIL import Image
@@ -35,7 +36,9 @@ def put(path, content=None, size=(WIDTH, HEIGHT)):
         random = np.random.default_rng(zlib.crc32("/".join(path.parts[-4:]).encode()))
         Image.fromarray(random.integers(0, 256, (4, 4, 3), np.uint8)).resize(size).save(path)
     else:
-        content = json.dumps(content) if isinstance(content, dict | list) else content
+        content = (
+            json.dumps(content, ensure_ascii=False) if isinstance(content, dict | list) else content
+        )
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
 
@@ -73,18 +76,24 @@ def write_voc(root, scenes):
         put(root / "xml" / s.split / f"{s.name}.xml", voc(*s.objects))
 
 
+def _classes_of(scenes):
+    names = tuple(dict.fromkeys(name for s in scenes for name, _ in s.objects))
+    return CLASSES if set(names) <= set(CLASSES) else names
+
+
 def write_coco(root, scenes):
     for split, members in _by_split(scenes):
-        document = coco({f"{s.name}.jpg": s.objects for s in members})
+        document = coco({f"{s.name}.jpg": s.objects for s in members}, _classes_of(scenes))
         put(root / "annotations" / f"instances_{split}2017.json", document)
 
 
 def write_yolo(root, scenes):
     paths = "".join(f"{split}: images/{split}\n" for split, _ in _by_split(scenes))
-    put(root / "data.yaml", f"{paths}names: [{', '.join(CLASSES)}]\n")
+    names = _classes_of(scenes)
+    put(root / "data.yaml", f"{paths}names: [{', '.join(names)}]\n")
     for s in scenes:
         rows = (
-            f"{CLASSES.index(c)} {(x + r) / 2 / WIDTH} {(y + b) / 2 / HEIGHT} "
+            f"{names.index(c)} {(x + r) / 2 / WIDTH} {(y + b) / 2 / HEIGHT} "
             f"{(r - x) / WIDTH} {(b - y) / HEIGHT}\n"
             for c, (x, y, r, b) in s.objects
         )
@@ -125,6 +134,32 @@ def write_csv(root, scenes):
         put(root / f"{split}_labels.csv", header + "".join(rows))
 
 
+def region(name, box, size=(WIDTH, HEIGHT), **value):
+    """One result of an annotation in Label Studio."""
+    (x, y, r, b), (width, height) = box, size
+    corner = {"x": 100 * x / width, "y": 100 * y / height}
+    sides = {"width": 100 * (r - x) / width, "height": 100 * (b - y) / height}
+    return {
+        "type": "rectanglelabels",
+        "original_width": width,
+        "original_height": height,
+        "value": {**corner, **sides, "rotation": 0, "rectanglelabels": [name], **value},
+    }
+
+
+def task(url, *results, **annotation):
+    return {"data": {"image": url}, "annotations": [{"result": list(results), **annotation}]}
+
+
+def write_label_studio(root, scenes):
+    for split, members in _by_split(scenes):
+        tasks = [
+            task(f"/data/local-files/?d={quote(s.name)}.jpg", *(region(*o) for o in s.objects))
+            for s in members
+        ]
+        put(root / f"project-{split}.json", tasks)
+
+
 WRITERS = {
     "voc": write_voc,
     "coco": write_coco,
@@ -132,6 +167,7 @@ WRITERS = {
     "labelme": write_labelme,
     "cvat": write_cvat,
     "csv": write_csv,
+    "label-studio": write_label_studio,
 }
 
 

@@ -56,9 +56,9 @@ def images_of(dataset, root):
     return [example.image.relative_to(root).as_posix() for example in dataset.examples]
 
 
-@pytest.mark.parametrize("seed", range(35))
+@pytest.mark.parametrize("seed", range(32))
 def test_every_file_is_used_or_accounted_for(tmp_path, seed):
-    chance, format = random.Random(seed), [*WRITERS, "folders"][seed % 7]
+    chance, format = random.Random(seed), [*WRITERS, "folders"][seed % 8]
     root = tmp_path / chance.choice([".", "export", "archive/test set"])
     scenes = [
         Scene(split, str(index), ((chance.choice(CLASSES), BALL[1]),))

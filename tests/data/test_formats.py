@@ -250,9 +250,9 @@ def test_cvat_shapes_tags_and_video(tmp_path):
 
     dataset = read(
         '<image name="a.jpg"><box label="a" xtl="5" ytl="15" xbr="35" ybr="35" rotation="90"/>'
-        '<polygon label="a" points="10,10;30,10;20,40"/><points label="a" points="1,1"/>'
-        '<ellipse label="a" cx="20" cy="25" rx="15" ry="10" rotation="270"/>'
-        '<mask label="a" rle="0, 600" left="10" top="10" width="20" height="30"/></image>'
+        '<polygon label="b" points="10,10;30,10;20,40"/><points label="a" points="1,1"/>'
+        '<ellipse label="c" cx="20" cy="25" rx="15" ry="10" rotation="270"/>'
+        '<mask label="d" rle="0, 600" left="10" top="10" width="20" height="30"/></image>'
     )
     assert boxes_of(dataset) == [BOX] * 4
     assert mentions(dataset, "<points>")
@@ -283,7 +283,7 @@ def test_coco_segmentations_stand_in_for_missing_boxes(tmp_path):
         for entry in (
             {"segmentation": [[10, 10, 15, 10, 12, 20], [30, 40, 25, 40, 25, 30]]},
             {"bbox": [], "segmentation": runs, "iscrowd": 1},
-            {"bbox": [5, 15, 30, 20], "attributes": {"rotation": 90.0}},
+            {"category_id": 2, "bbox": [5, 15, 30, 20], "attributes": {"rotation": 90.0}},
         )
     ]
     dataset = open_dataset(put(put_images(tmp_path, "a.jpg") / "x.json", document))
@@ -321,7 +321,7 @@ def test_roboflow_s_parent_category_is_no_class(tmp_path, parent):
         ("data.yaml", "train: images\nnames: [a]", None, "found no label files"),
         ("a.csv", "x,y\n1,2", "csv", "no header"),
         ("a.csv", "file,label\nb.jpg,cat", None, "--images"),
-        ("a.csv", "file,label\na.jpg,é".encode("cp1252"), None, "save it as UTF-8"),
+        ("a.csv", "file,label\na.jpg,zèbre".encode() + b"\xe8", None, "save it as UTF-8"),
         ("a.csv", "file,label\na.jpg,cat", "voc", "no XML files"),
         ("a.csv", "file,label\na.jpg,cat", "pascal", "--format must be one of"),
     ],
@@ -412,7 +412,7 @@ def test_a_refusal_names_more_than_the_first_unknown_file(tmp_path):
 @pytest.mark.parametrize(
     ("text", "problem"),
     [
-        ("path,label,is_valid\na.jpg,x,False\nb.jpg,y,True\nc.jpg,y,True", "is_valid: False, True"),
+        ("path,label,is_valid\na.jpg,x,nein\nb.jpg,y,ja\nc.jpg,y,ja", "is_valid: ja, nein"),
         ("image,labels\na.jpg,x\nb.jpg,y\nc.jpg,y x", "list of several"),
         ("path,label,angle\na.jpg,x,0\nb.jpg,y,90\nc.jpg,y,0", None),
         ("ImageID,LabelName,Confidence\na,x,1.0\na,y,0.0\nb,y,1.0\nc,y,1.0", None),

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from spp_jax.data.assembly.background import background
 from spp_jax.data.assembly.boxes import checked_objects
 from spp_jax.data.assembly.duplicates import once_each
+from spp_jax.data.assembly.mirroring import mirrored
 from spp_jax.data.assembly.nearby import images_nearby
 from spp_jax.data.assembly.pairing import Pair, pair_records, stated_name, stem_key, wanted_stems
 from spp_jax.data.assembly.places import Places
@@ -18,6 +20,7 @@ from spp_jax.data.formats.records import Reading, Record
 from spp_jax.data.inventory import Inventory
 from spp_jax.data.naming import image_stem, is_secondary
 from spp_jax.data.problems import Problems
+from spp_jax.data.spellings import real_files
 from spp_jax.errors import InputError
 from spp_jax.progress import track
 
@@ -46,42 +49,20 @@ def _usable(pairs: Sequence[Pair], file_per_image: bool, problems: Problems) -> 
     usable = []
     for pair in pairs:
         record, name = pair.record, stated_name(pair.record)
+        if not pair.is_found and record.may_be_remark:
+            cause = "left out a row that names no image, such as a row of totals"
+            problems.note(cause, record.origin, record.image)
+            continue
         if not pair.is_found and not record.embedded:
             problems.add(NOT_FOUND, record.origin, "" if file_per_image else record.image)
             is_copy = file_per_image and is_secondary(record.origin.stem)
-            if record.is_relative or record.label is not None or is_copy:
+            if (record.is_relative and not record.size) or record.label is not None or is_copy:
                 continue
         elif pair.is_found and file_per_image and name and not _is_name_of(name, pair.image):
             detail = f"says {name!r}; paired with {pair.image.name}"
-            problems.add("states another name than its image's", record.origin, detail)
+            problems.note("states another name than its image's", record.origin, detail)
         usable.append(pair)
     return usable
-
-
-def _background(
-    reading: Reading, paired: Sequence[Pair], images: Sequence[Path], problems: Problems
-) -> list[Pair]:
-    """Images with no label file, in a declared split or in a folder where others have one."""
-    folders = {pair.image.parent for pair in paired}
-    declared = set(inside([path for paths in reading.splits.values() for path in paths], images))
-    labelled = {(pair.image.parent, stem_key(pair.image.name)) for pair in paired}
-    damaged = {stem_key(path.stem) for path in reading.damaged}
-    # Drawings or backups in a subfolder of a split do show objects.
-    stems = {stem for _, stem in labelled}
-    declared = {
-        image
-        for image in declared
-        if stem_key(image.name) not in stems or not is_secondary(image.parent.name)
-    }
-    names = paired[0].record.category_names if paired else None
-    pairs = []
-    for image in images:
-        stem = stem_key(image.name)
-        is_unlabelled = (image.parent, stem) not in labelled and stem not in damaged
-        if is_unlabelled and (image.parent in folders or image in declared):
-            problems.add("has no label file, so taken to show no object", image)
-            pairs.append(Pair(Record(image, category_names=names), image, True))
-    return pairs
 
 
 def _unique_names(pairs: Sequence[Pair], places: Places) -> list[str]:
@@ -141,10 +122,30 @@ def _examples(
         if record.label:
             examples[pair.image] = Example(name, image, labels[record.label])
         elif objects := checked_objects(pair, labels, reading.has_crowds, problems):
-            examples[pair.image] = Example(
-                name, image, -1, objects, record.coco_id, record.category_names
-            )
+            examples[pair.image] = _known_by(Example(name, image, -1, objects), pair, record)
     return examples
+
+
+def _known_by(example: Example, pair: Pair, record: Record) -> Example:
+    """With the ids that the file of `record` has for the image, and the names of links to it."""
+    others = [each for each in (pair.record, *pair.repeats) if each is not record]
+    ids = [e.coco_id for e in others if e.origin == record.origin and e.coco_id is not None]
+    names = [image_stem(stated_name(each)) or each.origin.stem for each in others]
+    return replace(
+        example,
+        coco_id=record.coco_id,
+        category_names=record.category_names,
+        aliases=(*ids, *names),
+    )
+
+
+def _in_split(example: Example, pair: Pair, split: str, places: Places) -> Example:
+    """The files of two splits may each have an id of their own for one image."""
+    if example.objects is None or not pair.also_in:
+        return example
+    own = (each for each in (pair.record, *pair.repeats) if places.split_of(each) == split)
+    record = next(own, pair.record)
+    return example if record is pair.record else _known_by(example, pair, record)
 
 
 def _report_unused(pool: Inventory, seen: set[Path], places: Places, problems: Problems) -> None:
@@ -155,8 +156,12 @@ def _report_unused(pool: Inventory, seen: set[Path], places: Places, problems: P
         own, other = places.of_folder(image.parent), places.of_folder(used.parent)
         return image.parent != used.parent and (own.is_secondary or other.marks <= own.marks)
 
-    for image in (image for image in pool.image_paths() if image not in seen):
-        if (used := stems.get(stem_key(image.name))) and could_replace(image, used):
+    unused = real_files(image for image in pool.image_paths() if image not in seen)
+    files = {file: image for image, file in real_files(seen if unused else ()).items()}
+    for image, file in unused.items():
+        if file in files:
+            problems.note("another path to an image that is used once", image, str(files[file]))
+        elif (used := stems.get(stem_key(image.name))) and could_replace(image, used):
             cause = "left out for another image of its name; --images chooses the folder"
             problems.add(cause, image, f"{used} was used")
         else:
@@ -174,24 +179,33 @@ def assemble(
     """The dataset, and the files besides annotations that it took. `images` is from `--images`."""
     task, places = _task(reading), Places(inventory, reading.file_per_image)
     pool = list(images.image_paths()) if images else _images_to_pair(reading, inventory, problems)
-    pairs = pair_records(reading.records, pool, places, problems, follow_paths=images is None)
+    mirrors = mirrored(reading, inventory, images) if images else None
+    pairs = pair_records(reading.records, pool, places, problems, mirrors=mirrors)
     pairs = _usable(pairs, reading.file_per_image, problems)
-    background = _background(reading, pairs, pool, problems) if reading.has_background else []
+    empty, copies = (
+        background(reading, pairs, pool, places, problems)
+        if reading.has_background
+        else ([], set())
+    )
     pairs = once_each(pairs, places, problems)
     if not pairs:
         where = reading.records[0].origin if reading.records else inventory.root
         cause = "none of its images were found; name their folder with --images"
         raise InputError(f"{where}: {cause if reading.records else 'it annotates no image'}")
-    if background:
-        pairs = sorted(pairs + background, key=lambda pair: pair.image)
+    if empty:
+        pairs = sorted(pairs + empty, key=lambda pair: pair.image)
     division = divide(reading, pairs, places, problems)
     if not inventory.focus or reading.has_background:
-        _report_unused(images or inventory, {pair.image for pair in pairs}, places, problems)
+        seen = copies | {pair.image for pair in pairs}
+        _report_unused(images or inventory, seen, places, problems)
     pairs = [pair for pair in pairs if pair.image not in division.left_out]
     classes = _classes(reading, pairs)
     examples = _examples(reading, pairs, classes, places, problems)
+    by_image = {pair.image: pair for pair in pairs}
     splits = {
-        split: [examples[image] for image in members if image in examples]
+        split: [
+            _in_split(examples[i], by_image[i], split, places) for i in members if i in examples
+        ]
         for split, members in division.splits.items()
     }
     dataset = Dataset(str(inventory.root), task, classes, list(examples.values()), splits)

@@ -17,7 +17,7 @@ from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 
 # Converters differ over where pixels are counted from, and round.
-_PIXELS_APART = 2.0
+PIXELS_APART = 2.0
 # The share of images on which two readings must agree to be one dataset.
 _AGREEMENT = 0.9
 
@@ -59,7 +59,7 @@ def _say_the_same(one: Candidate, first: Example, other: Candidate, second: Exam
     if first.objects is None or second.objects is None:
         return names == other_names
     is_like = np.abs(first.objects.boxes[:, None] - second.objects.boxes[None]).max(axis=2)
-    is_like = is_like <= _PIXELS_APART
+    is_like = is_like <= PIXELS_APART
     if not (_is_unnamed(one) or _is_unnamed(other)):
         is_like &= np.array(names, str)[:, None] == np.array(other_names, str)[None]
     return bool(
@@ -96,7 +96,7 @@ def _among_annotations(candidates: Sequence[Candidate]) -> Candidate:
         if not is_repeat and counts[best.format] < CLEAR_MAJORITY * counts[other.format]:
             raise _refusal(best, other)
         for key in differing:
-            best.problems.add(
+            best.problems.doubt(
                 f"is annotated differently in the {other.format} files", own[key].name
             )
     return best

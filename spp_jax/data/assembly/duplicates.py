@@ -24,8 +24,10 @@ def _content(record: Record) -> tuple[str | None, list[tuple[str, ...]]]:
 
 def _joined(kept: Pair, other: Pair, places: Places) -> Pair:
     split = places.split_of(other.record)
-    is_new = split and split != places.split_of(kept.record)
-    return replace(kept, also_in=(*kept.also_in, split)) if split and is_new else kept
+    added = [split] if split and split != places.split_of(kept.record) else []
+    repeats = (*kept.repeats, other.record, *other.repeats)
+    paths = (*kept.other_paths, *other.other_paths)
+    return replace(kept, also_in=(*kept.also_in, *added), repeats=repeats, other_paths=paths)
 
 
 def _merged(pairs: Sequence[Pair], places: Places, problems: Problems) -> dict[Path, Pair]:
@@ -41,8 +43,9 @@ def _merged(pairs: Sequence[Pair], places: Places, problems: Problems) -> dict[P
             with_several_classes[pair.image] = record.origin
         elif places.file_per_image:
             problems.add("a second annotation of one image, so left out", record.origin)
+            merged[pair.image] = _joined(first, pair, places)
         else:
-            problems.add(
+            problems.note(
                 "lists an image twice; its entries were joined", record.origin, record.image
             )
             shapes = tuple(dict.fromkeys(first.record.shapes + record.shapes))
@@ -59,7 +62,7 @@ def _standing(members: Mapping[Path, Pair], places: Places) -> tuple[bool, bool,
     pair = next(iter(members.values()))
     place = places.of_record(pair.record)
     home = places.of_folder(pair.image.parent).marks if pair.is_found else frozenset()
-    is_plain = place.marks <= home
+    is_plain = pair.is_mirrored or place.marks <= home
     return not place.is_secondary, places.split_of(pair.record) is not None, is_plain
 
 
@@ -90,10 +93,10 @@ def _report_repeat(first: Pair, pair: Pair, places: Places, problems: Problems) 
     origin, name = pair.record.origin, pair.image.name
     if _content(first.record) != _content(pair.record):
         cause = "differs from another annotation of its image, which was used"
-        problems.add(cause, origin, f"{name} in {first.record.origin}")
+        problems.doubt(cause, origin, f"{name} in {first.record.origin}")
     elif places.file_per_image or _are_rivals(first, pair, places):
         cause = f"repeats {places.source_of(first.record)}, so left out"
-        problems.add(cause, origin, "" if places.file_per_image else name)
+        problems.note(cause, origin, "" if places.file_per_image else name)
 
 
 def once_each(pairs: Sequence[Pair], places: Places, problems: Problems) -> list[Pair]:

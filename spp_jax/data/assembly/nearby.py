@@ -74,5 +74,5 @@ def images_nearby(source: Inventory, stems: Set[str], problems: Problems) -> lis
     likely = [each for each in likely if not is_secondary(each.root.name)]
     if len(likely) != 1:
         return []
-    problems.add("the images were taken from here; --images names another folder", likely[0].root)
+    problems.doubt("the images were taken from here; --images names another folder", likely[0].root)
     return list(likely[0].image_paths())

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import filecmp
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -16,6 +18,7 @@ from spp_jax.data.formats.records import Record
 from spp_jax.data.images.decoding import UnreadableImageError, read_header
 from spp_jax.data.naming import IMAGE_WORDS, clean_name, image_stem, path_parts, words_in
 from spp_jax.data.problems import Problems
+from spp_jax.data.spellings import real_files
 from spp_jax.errors import InputError
 
 # Among more namesakes than this, an index narrows the choice, which keeps pairing linear.
@@ -30,6 +33,12 @@ class Pair:
     is_found: bool
     # Other splits whose files annotate the same image.
     also_in: tuple[str, ...] = ()
+    # The other entries about the same image, whose ids results may use.
+    repeats: tuple[Record, ...] = ()
+    # Other paths by which the same file was reached.
+    other_paths: tuple[Path, ...] = ()
+    # Whether the annotation's path is the image's own, under `--images`.
+    is_mirrored: bool = False
 
 
 def stem_key(name: str) -> str:
@@ -43,7 +52,7 @@ def stated_name(record: Record) -> str:
 def wanted_stems(record: Record, file_per_image: bool) -> list[str]:
     """The annotation's own name comes first: a stated one is often left from before a renaming."""
     name = stated_name(record)
-    names = [record.origin.stem] * file_per_image + [name, unquote(name)]
+    names = [record.origin.stem] * file_per_image + [name, unquote(name), record.former_name]
     return list(dict.fromkeys(stem_key(name) for name in names if name))
 
 
@@ -56,6 +65,14 @@ class Namesakes:
         for image in images:
             self.by_stem[stem_key(image.name)].append(image)
         self._by_mark: dict[str, dict[str, list[Path]]] = {}
+
+    @cached_property
+    def by_uploaded_stem(self) -> dict[str, list[Path]]:
+        """An upload turns spaces into underscores, and drops most punctuation."""
+        found: dict[str, list[Path]] = defaultdict(list)
+        for stem, images in self.by_stem.items():
+            found[re.sub(r"[^-\w.]", "", stem.replace(" ", "_"))] += images
+        return found
 
     def likely(self, stem: str, marks: Iterable[str]) -> list[Path]:
         """All the images of a stem, or of many only those that share the rarest of `marks`."""
@@ -130,7 +147,7 @@ def _best(record: Record, images: Sequence[Path], places: Places, problems: Prob
                 "images with --images"
             )
         cause = "nothing says which of two images it is about, and the first was taken"
-        problems.add(cause, record.origin, f"{best.name} or {other.name}")
+        problems.doubt(cause, record.origin, f"{best.name} or {other.name}")
     return best
 
 
@@ -175,7 +192,35 @@ def _disown_strangers(pairs: Sequence[Pair], places: Places) -> list[Pair]:
 
     return [
         replace(pair, image=_expected(pair.record, places.file_per_image), is_found=False)
-        if pair.is_found and is_stranger(pair)
+        if pair.is_found and not pair.is_mirrored and is_stranger(pair)
+        else pair
+        for pair in pairs
+    ]
+
+
+def _namesakes_of(record: Record, namesakes: Namesakes, places: Places) -> list[Path]:
+    for rank, stem in enumerate(wanted_stems(record, places.file_per_image)):
+        candidates = namesakes.likely(stem, _marks(record, places))
+        if rank:  # A second guess needs the support of the size.
+            candidates = [each for each in candidates if _has_stated_size(record, each)]
+        if candidates:
+            return candidates
+    if not record.former_name:
+        return []
+    candidates = namesakes.by_uploaded_stem.get(stem_key(record.former_name), [])
+    return [each for each in candidates if _has_stated_size(record, each)]
+
+
+def _spelt_alike(pairs: Sequence[Pair], listed: Iterable[Path]) -> list[Pair]:
+    """One path for each file: the first that is paired, or for a stated one, the listing's."""
+    known = set(listed)
+    found = [pair.image for pair in pairs if pair.is_found]
+    paths = [image for image in found if image in known]
+    files = real_files(found if len(paths) == len(found) else [*paths, *sorted(known), *found])
+    first = {file: path for path, file in reversed(files.items())}
+    return [
+        replace(pair, image=first[files[pair.image]], other_paths=(pair.image,))
+        if pair.is_found and first[files[pair.image]] != pair.image
         else pair
         for pair in pairs
     ]
@@ -183,24 +228,22 @@ def _disown_strangers(pairs: Sequence[Pair], places: Places) -> list[Pair]:
 
 def pair_records(
     records: Sequence[Record],
-    images: Iterable[Path],
+    images: Sequence[Path],
     places: Places,
     problems: Problems,
     *,
-    follow_paths: bool = True,
+    mirrors: Sequence[Sequence[Path]] | None = None,
 ) -> list[Pair]:
-    """Give each record one of `images`. With `follow_paths`, a stated path may lead elsewhere."""
+    """Give each record one of `images`.
+
+    `mirrors` are each record's images under `--images`. Without, a stated path may lead anywhere.
+    """
     namesakes, pairs = Namesakes(images, places), []
-    for record in records:
-        image = None
-        for rank, stem in enumerate(wanted_stems(record, places.file_per_image)):
-            candidates = namesakes.likely(stem, _marks(record, places))
-            if rank:  # A second guess needs the support of the size.
-                candidates = [each for each in candidates if _has_stated_size(record, each)]
-            if candidates:
-                image = _best(record, candidates, places, problems)
-                break
-        if image is None and follow_paths:
+    for record, mirror in zip(records, mirrors or [()] * len(records), strict=True):
+        candidates = mirror or _namesakes_of(record, namesakes, places)
+        image = _best(record, candidates, places, problems) if candidates else None
+        if image is None and mirrors is None:
             image = _at_stated_path(record)
-        pairs.append(Pair(record, image or _expected(record, places.file_per_image), bool(image)))
-    return _disown_strangers(pairs, places)
+        expected = image or _expected(record, places.file_per_image)
+        pairs.append(Pair(record, expected, bool(image), is_mirrored=bool(mirror)))
+    return _spelt_alike(_disown_strangers(pairs, places), images)

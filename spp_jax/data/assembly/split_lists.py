@@ -79,21 +79,36 @@ def _listed(line: str, split: str, namesakes: Namesakes, places: Places) -> Path
     return None
 
 
+def _by_label_file(line: str, listing: Path, images: Mapping[Path, Path]) -> Path | None:
+    """YOLO's own rule: `images/a.jpg` is the image that `labels/a.txt` is about."""
+    first, *others = path_parts(line) or [""]
+    if first != "images" or not others:
+        return None
+    path = listing.parent.joinpath("labels", *others)
+    return images.get(path) or images.get(path.parent / path.stem)
+
+
 def read_lists(
     lists: Mapping[str, Sequence[Path]], pairs: Sequence[Pair], places: Places, problems: Problems
 ) -> dict[str, list[Path]]:
     """The images of each split, in the order of its lists. Nothing, if they name none of these."""
     namesakes = Namesakes((pair.image for pair in pairs), places)
-    for pair in pairs if places.file_per_image else ():
+    own = pairs if places.file_per_image else ()
+    for pair in own:
         # A list may give the annotation's name, where the image's is another.
-        if (stem := stem_key(pair.record.origin.stem)) not in namesakes.by_stem:
-            namesakes.by_stem[stem].append(pair.image)
+        for record in (pair.record, *pair.repeats):
+            if (stem := stem_key(record.origin.stem)) not in namesakes.by_stem:
+                namesakes.by_stem[stem].append(pair.image)
+    by_label = {
+        p.record.origin.parent / p.record.origin.stem: p.image for p in own if p.is_mirrored
+    }
     splits: dict[str, dict[Path, None]] = {split: {} for split in lists}
     unknown = []
     for split, paths in lists.items():
         for path in paths:
             for number, line in read_lines(path):
-                if image := _listed(line, split, namesakes, places):
+                image = _by_label_file(line, path, by_label) if by_label else None
+                if image := image or _listed(line, split, namesakes, places):
                     splits[split][image] = None
                 else:
                     unknown.append((path, f"line {number}: {line!r}"))

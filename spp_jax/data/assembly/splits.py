@@ -42,10 +42,12 @@ def _declared(
 ) -> dict[str, list[Path]]:
     lists = {s: [p for p in paths if p.is_file()] for s, paths in reading.splits.items()}
     listed = read_lists(lists, pairs, places, problems)
-    images = [pair.image for pair in pairs]
+    # An image may be in a split's folder by way of a link.
+    images = {path: pair.image for pair in pairs for path in (pair.image, *pair.other_paths)}
+    within = {split: inside(paths, list(images)) for split, paths in reading.splits.items()}
     return {
-        split: list(dict.fromkeys(inside(paths, images) + listed.get(split, [])))
-        for split, paths in reading.splits.items()
+        split: list(dict.fromkeys([images[path] for path in paths] + listed.get(split, [])))
+        for split, paths in within.items()
     }
 
 
@@ -152,5 +154,5 @@ def divide(reading: Reading, pairs: Sequence[Pair], places: Places, problems: Pr
     for one, other in KEPT_APART:
         known = set(splits.get("train", ())) if one == "trainval" else set()
         for image in sorted(set(splits.get(one, ())).intersection(splits.get(other, ())) - known):
-            problems.add(f"in both {one} and {other}", image)
+            problems.doubt(f"in both {one} and {other}", image)
     return Division(splits, division.left_out, division.consulted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from spp_jax.data.formats.outlines import mask_bounds, polygon_bounds, rotated_b
 from spp_jax.data.formats.records import (
     Box,
     Claim,
+    Labelled,
     Reading,
     Record,
     Shape,
@@ -154,3 +156,40 @@ def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Rea
     by_file = read_split_files(files, partial(_read_file, problems=problems), problems)
     records = [record for each in by_file for record in each]
     return Reading(records, files_are_splits=True, has_crowds=True)
+
+
+def images_in(path: Path) -> list[str]:
+    return [str(entry["file_name"]) for entry in _read_document(path)["images"]]
+
+
+def document_text(images: Sequence[Labelled], classes: Sequence[str]) -> str:
+    """Ids count from 1, as CVAT takes category 0 for no class."""
+    objects = (
+        (image_id, label, [x0, y0, round(x1 - x0, 2), round(y1 - y0, 2)])
+        for image_id, image in enumerate(images, start=1)
+        for label, (x0, y0, x1, y1) in zip(image.labels, image.boxes, strict=True)
+    )
+    document = {
+        "info": {"description": "Model-labelled by spp-jax"},
+        "licenses": [],
+        "categories": [
+            {"id": key, "name": name, "supercategory": ""} for key, name in enumerate(classes, 1)
+        ],
+        "images": [
+            {"id": key, "file_name": image.name, "height": image.size[0], "width": image.size[1]}
+            for key, image in enumerate(images, start=1)
+        ],
+        "annotations": [
+            {
+                "id": key,
+                "image_id": image_id,
+                "category_id": label + 1,
+                "bbox": box,
+                "area": round(box[2] * box[3], 2),
+                "segmentation": [],
+                "iscrowd": 0,
+            }
+            for key, (image_id, label, box) in enumerate(objects, start=1)
+        ],
+    }
+    return json.dumps(document) + "\n"

@@ -27,6 +27,7 @@ from spp_jax.data.naming import (
     split_named,
 )
 from spp_jax.data.problems import Problems
+from spp_jax.data.spellings import real, real_files
 from spp_jax.errors import InputError
 
 # For each class, folders with the names of its images in them.
@@ -168,6 +169,27 @@ def _unsplit_classes(tree: _Tree, root: Path) -> _Files:
     return {name: entries for name, entries in files.items() if name not in held_out}
 
 
+def _once_each(files: _Files, inventory: Inventory, problems: Problems) -> _Files:
+    """Without the links to an image that its class already has."""
+
+    def distinct(
+        runs: Sequence[tuple[Path, Sequence[str]]],
+    ) -> Iterator[tuple[Path, Sequence[str]]]:
+        folders = [folder for folder, _ in runs]
+        if inventory.with_links.isdisjoint(folders) and len(set(map(real, folders))) == len(runs):
+            yield from runs
+            return
+        targets = real_files(folder / name for folder, names in runs for name in names)
+        first = {target: path for path, target in reversed(targets.items())}
+        for path in (path for path, target in targets.items() if first[target] != path):
+            cause = "another path to an image that is used once"
+            problems.note(cause, path, str(first[targets[path]]))
+        for folder, names in runs:
+            yield folder, [name for name in names if first[targets[folder / name]] == folder / name]
+
+    return {name: list(distinct(runs)) for name, runs in files.items()}
+
+
 def _examples(root: Path, files: _Files, classes: Sequence[str]) -> LazyExamples:
     runs = [
         (folder, "".join(f"{part}/" for part in folder.relative_to(root).parts), names, label)
@@ -203,7 +225,7 @@ def _report(
     parents = {folder.parent for folder in used}
     for folder, names in tree.images.items():
         if folder.parent in parents and not names and not tree.children[folder]:
-            problems.add("no images, so not a class", folder)
+            problems.note("no images, so not a class", folder)
     for split, files in groups.items():
         counts = Counter({c: sum(len(names) for _, names in runs) for c, runs in files.items()})
         for name in classes:
@@ -224,21 +246,21 @@ def _report_odd_classes(
         stem = re.split(r"[ _.(-]", name)[0]
         is_copy = stem != name and stem in known and is_secondary(name[len(stem) :])
         if is_copy or is_layout_name(name) or name.lower() in _NOT_CLASSES:
-            problems.add(
+            problems.doubt(
                 "taken for a class, though named like a backup, an output or a folder of files",
                 repr(name),
             )
     children = [child for child in tree.children[root] if clean_name(child.name) in known]
     nested = [child for child in children if len(tree.children[child]) > 1]
     if len(nested) == 1 < len(children) and not tree.images[nested[0]]:
-        problems.add(
+        problems.doubt(
             "taken for one class; if its folders are the classes, give it alone", nested[0]
         )
     # As in fold1/cat and fold2/cat. Nothing tells this from cat/indoor and dog/indoor.
     inner = {tuple(folder.name for folder in tree.children[child]) for child in children}
     if len(inner) == 1 < len(nested) and not all(map(split_in, names := inner.pop())):
         cause = "every class has the same folders in it; if those are the classes, give one parent"
-        problems.add(f"{cause} alone", nested[0], ", ".join(names[:3]))
+        problems.doubt(f"{cause} alone", nested[0], ", ".join(names[:3]))
 
 
 def read_class_folders(
@@ -254,6 +276,7 @@ def read_class_folders(
     classes = sorted({name for files in groups.values() for name in files})
     if not classes:
         raise InputError(f"{root}: no folders of images, one for each class")
+    groups = {split: _once_each(files, inventory, problems) for split, files in groups.items()}
     _report(inventory, tree, groups, problems)
     _report_odd_classes(tree, root, classes, problems)
     splits = {split: _examples(root, files, classes) for split, files in groups.items()}

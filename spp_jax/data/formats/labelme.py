@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import base64
+import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,6 +16,7 @@ from spp_jax.data.formats.outlines import ellipse_bounds, polygon_bounds
 from spp_jax.data.formats.records import (
     Box,
     Claim,
+    Labelled,
     Reading,
     Record,
     Shape,
@@ -25,19 +28,22 @@ from spp_jax.data.images.decoding import Deferred, UnreadableImageError
 from spp_jax.data.inventory import Inventory, in_folders_where
 from spp_jax.data.naming import clean_name
 from spp_jax.data.problems import Problems
+from spp_jax.data.spellings import real, relative
 from spp_jax.errors import InputError
 
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
+# Of the layout that is written. labelme warns of a file from another major version.
+_VERSION = "5.0.0"
 _NOT_OBJECTS = ("__ignore__", "_background_")
 
 
-def _looks_like_labelme(path: Path) -> bool:
+def is_label_file(path: Path) -> bool:
     text = peek(path, and_end=True)
     return '"shapes"' in text or '"imagePath"' in text
 
 
 def claim(inventory: Inventory) -> Claim:
-    files = in_folders_where(_looks_like_labelme, inventory.candidates({".json"}))
+    files = in_folders_where(is_label_file, inventory.candidates({".json"}))
     return Claim.of(files, "JSON files with shapes and an imagePath")
 
 
@@ -52,8 +58,10 @@ def _bounds(shape: Mapping[str, Any]) -> Box:
 
 def _embedded_image(path: Path) -> bytes:
     try:
-        return base64.b64decode(read_json(path)["imageData"])
-    except (ValueError, TypeError, KeyError) as error:
+        # Only this ASCII is wanted, so the code page of the labels need not be known again.
+        (data,) = re.findall(r'"imageData"\s*:\s*("[^"]*")', peek(path, -1))
+        return base64.b64decode(json.loads(data))
+    except ValueError as error:
         raise UnreadableImageError(f"{path}: its imageData cannot be decoded") from error
 
 
@@ -91,3 +99,28 @@ def _read_file(path: Path, problems: Problems) -> Record:
 def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
     records = read_each(files, partial(_read_file, problems=problems), problems)
     return Reading(list(records.values()), file_per_image=True)
+
+
+def label_text(image: Labelled, classes: Sequence[str], path: Path) -> str:
+    """For a file at `path`, from whose folder labelme follows `imagePath`."""
+    shapes: list[dict[str, object]] = [
+        {
+            "label": classes[label],
+            "points": [box[:2], box[2:]],
+            "group_id": None,
+            "shape_type": "rectangle",
+            "flags": {},
+        }
+        for label, box in zip(image.labels, image.boxes, strict=True)
+    ]
+    way = relative(real(image.path.parent) / image.path.name, real(path.parent))
+    document: dict[str, object] = {
+        "version": _VERSION,
+        "flags": {},
+        "shapes": shapes,
+        "imagePath": way.as_posix(),
+        "imageData": None,
+        "imageHeight": image.size[0],
+        "imageWidth": image.size[1],
+    }
+    return json.dumps(document, indent=2) + "\n"

@@ -2,5 +2,5 @@
 
 from typing import Literal
 
-Format = Literal["folders", "voc", "coco", "yolo", "labelme", "cvat", "csv"]
+Format = Literal["folders", "voc", "coco", "yolo", "labelme", "cvat", "label-studio", "csv"]
 LabelFormat = Literal["yolo", "coco", "voc", "labelme", "label-studio"]

@@ -59,6 +59,10 @@ class Record:
     category_names: Mapping[int | str, str] | None = None
     # The image itself, where the file holds a copy.
     embedded: Deferred | None = None
+    # What the image was called before an upload renamed it.
+    former_name: str = ""
+    # Whether this may be a row of totals or a remark, which it is if there is no such image.
+    may_be_remark: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,20 @@ class Reading:
     # Files that could not be read, whose images must not pass for background.
     damaged: Sequence[Path] = ()
     has_crowds: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Labelled:
+    """An image with a model's detections, for a format to write."""
+
+    path: Path
+    # Its path under the folder of all the images, with forward slashes.
+    name: str
+    # Upright, as the boxes are.
+    size: Size
+    boxes: Sequence[Box]
+    labels: Sequence[int]
+    probabilities: Sequence[float]
 
 
 def read_each(

@@ -10,7 +10,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from spp_jax.data.files import peek, read_text
+from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix, peek, read_text
 from spp_jax.data.formats.outlines import centred_box, polygon_bounds
 from spp_jax.data.formats.records import (
     Box,
@@ -23,9 +23,9 @@ from spp_jax.data.formats.records import (
     read_split_files,
     stated_size,
 )
-from spp_jax.data.formats.table_headers import Header, find_header, rows_of
+from spp_jax.data.formats.table_headers import Header, find_header, is_total, rows_of
 from spp_jax.data.inventory import Inventory
-from spp_jax.data.naming import split_in
+from spp_jax.data.naming import split_in, split_named
 from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 
@@ -36,11 +36,15 @@ _CORNER_AND_SIZE = ("x0", "y0", "box_width", "box_height")
 _CENTRE_AND_SIZE = ("x", "y", "box_width", "box_height")
 _ONLY_CLASS = "object"
 _VALUES_SHOWN = 5
+_HEADER_CHARACTERS = 2**14
+_CLASS_HEADINGS = "class, label, category or species"
+_PLURAL_HEADINGS = ("labels", "classes", "tags")
+_FALSE = ("0", "0.0", "false", "no")
 _CLASS_CODE = re.compile(r"/[mg]/\w+")
 
 
 def _header_of(path: Path) -> Header | None:
-    return find_header(peek(path, 2**14))
+    return find_header(peek(path, _HEADER_CHARACTERS))
 
 
 def claim(inventory: Inventory) -> Claim:
@@ -52,7 +56,9 @@ def claim(inventory: Inventory) -> Claim:
         and (header := _header_of(path))
     }
     with_boxes = [path for path, header in headers.items() if header.has_boxes]
-    return Claim.of(with_boxes or list(headers), "CSV files of images with their class or boxes")
+    with_classes = [path for path, header in headers.items() if header.has_classes]
+    files = with_boxes or with_classes or list(headers)
+    return Claim.of(files, "CSV files of images with their class or boxes")
 
 
 def _rows(path: Path, header: Header) -> Iterator[tuple[int, list[str]]]:
@@ -66,6 +72,16 @@ def _rows(path: Path, header: Header) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"{path}: not valid CSV ({error})") from error
 
 
+def _flagged_split(path: Path, header: Header, cell: str) -> str:
+    """The split that a cell under `is_valid` or the like stands for. Any other cell stays."""
+    if header.flagged_splits is None or not (is_true(cell) or cell.lower() in _FALSE):
+        return cell
+    # Nothing in test.csv is for training, though none of it is for validation either.
+    return (
+        "" if split_in(path.stem) in ("val", "test") else header.flagged_splits[not is_true(cell)]
+    )
+
+
 def _cells(
     path: Path, header: Header, problems: Problems
 ) -> Iterator[tuple[str, dict[str, str], list[str]]]:
@@ -75,7 +91,8 @@ def _cells(
     for line, row in _rows(path, header):
         row += [""] * (width - len(row))
         cells = {role: row[index] for role, index in header.columns.items()}
-        splits.add(cells.get("split", ""))
+        cells["split"] = _flagged_split(path, header, cells.get("split", ""))
+        splits.add(cells["split"])
         if any(row[width:]):
             problems.add("dropped a row with more cells than the header", path, f"row {line}")
         elif not cells["image"]:
@@ -86,8 +103,9 @@ def _cells(
             yield f"row {line}", cells, marked
     if len(unknown := sorted(value for value in splits if value and not split_in(value))) > 1:
         cause = "a column may give splits, but these values are not train, val or test"
-        heading = header.headings[header.columns["split"]]
-        problems.add(cause, path, f"{heading}: {', '.join(unknown[:_VALUES_SHOWN])}")
+        problems.doubt(
+            cause, path, f"{header.heading('split')}: {', '.join(unknown[:_VALUES_SHOWN])}"
+        )
 
 
 def _box_roles(path: Path, header: Header) -> tuple[str, ...]:
@@ -117,7 +135,9 @@ def _read_boxes(
 ) -> list[Record]:
     roles = _box_roles(path, header)
     if "label" not in header.columns:
-        problems.add(f"has no column of classes, so every box is an {_ONLY_CLASS!r}", path)
+        cause = f"no column is headed {_CLASS_HEADINGS}, so every box is an {_ONLY_CLASS!r}"
+        unused = ", ".join(header.unused_headings)
+        problems.doubt(cause, path, unused and f"not read: {unused}")
     images: dict[tuple[str, str | None], tuple[Record, list[Shape]]] = {}
     for place, cells, _ in _cells(path, header, problems):
         key = image, split = cells["image"], split_in(cells.get("split", ""))
@@ -155,25 +175,55 @@ def _read_labels(
     for place, cells, marked in _cells(path, header, problems):
         labels = [cells["label"]] if cells.get("label") else marked
         if any(label.startswith(("[{", '{"')) for label in labels):  # Label Studio's CSV.
-            raise InputError(
-                f"{path}: {place} has JSON for a class; export as COCO or YOLO instead"
-            )
+            raise InputError(f"{path}: {place} has JSON for a class; export as JSON instead")
         record = Record(path, cells["image"], split=split_in(cells.get("split", "")))
         records += [replace(record, label=names.get(label, label)) for label in labels]
         if not labels:
             problems.add("dropped a row with no class", path, place)
-    for label in _combinations({record.label or "" for record in records}):
-        problems.add("taken for one class, though it looks like a list of several", path, label)
+    _report_odd_labels(path, header, {record.label or "" for record in records}, problems)
     return records
 
 
+def _report_odd_labels(path: Path, header: Header, labels: set[str], problems: Problems) -> None:
+    heading = header.heading("label")
+    separators = r"[\s,;|]" if heading.lower() in _PLURAL_HEADINGS else "[;|]"
+    lists = {*_combinations(labels), *(label for label in labels if re.search(separators, label))}
+    for label in sorted(lists):
+        cause = "taken for one class, though the cell may be a list of several"
+        problems.doubt(cause, path, f"{label!r} under {heading!r}" if heading else repr(label))
+    if len(labels) > 1 and all(map(split_named, labels)):
+        problems.doubt("the classes are named like splits", path, ", ".join(sorted(labels)))
+
+
+def _marking_remarks(records: Sequence[Record]) -> list[Record]:
+    """A cell with no extension among file names, or the word Total among ids."""
+    is_file = [has_suffix(record.image, IMAGE_SUFFIXES) for record in records]
+    are_files = 2 * sum(is_file) >= len(records)
+    return [
+        replace(record, may_be_remark=True)
+        if not has_extension and (are_files or is_total(record.image))
+        else record
+        for record, has_extension in zip(records, is_file, strict=True)
+    ]
+
+
 def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list[Record]:
-    if (header := _header_of(path)) is None:
+    # Headings may be classes, so this time they are decoded with care.
+    if (header := find_header(read_text(path)[:_HEADER_CHARACTERS])) is None:
         raise InputError(
             f"{path}: no header names a column of images and one of classes; head them "
             "'filename' and 'label'"
         )
-    return (_read_boxes if header.has_boxes else _read_labels)(path, header, names, problems)
+    if not header.has_boxes and not header.has_classes:
+        found = ", ".join(header.headings) or "images and splits"
+        raise InputError(
+            f"{path}: the table has no column of classes, only {found}; head one {_CLASS_HEADINGS}"
+        )
+    if header.is_label_guessed:
+        cause = f"no column is headed {_CLASS_HEADINGS}, so the classes were taken from another"
+        problems.doubt(cause, path, header.heading("label"))
+    read_rows = _read_boxes if header.has_boxes else _read_labels
+    return _marking_remarks(read_rows(path, header, names, problems))
 
 
 def _description_files(inventory: Inventory) -> list[Path]:

@@ -7,12 +7,13 @@ import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from spp_jax.data.formats.outlines import centred_box, polygon_bounds, rotated_bounds
 from spp_jax.data.formats.records import (
     Box,
     Claim,
+    Labelled,
     Reading,
     Record,
     Shape,
@@ -39,9 +40,12 @@ def devkit_root(folder: Path) -> Path:
     return places.pop().parent if places else folder
 
 
+def is_label_file(path: Path) -> bool:
+    return opens_with(path, "annotation")
+
+
 def claim(inventory: Inventory) -> Claim:
-    is_voc = partial(opens_with, tag="annotation")
-    files = in_folders_where(is_voc, inventory.candidates({".xml"}))
+    files = in_folders_where(is_label_file, inventory.candidates({".xml"}))
     return Claim.of(files, "XML files that open with <annotation>")
 
 
@@ -70,7 +74,7 @@ def _bounds(element: Element, path: Path, problems: Problems) -> Box:
         if x0 == x1 or y0 == y1:  # A click, which the next step would make a pixel wide.
             return x0, y0, x1, y1
         if x1 < x0 or y1 < y0:
-            problems.add("swapped the corners of an inverted box", path)
+            problems.note("swapped the corners of an inverted box", path)
             x0, y0, x1, y1 = polygon_bounds([x0, y0, x1, y1])
         # VOC counts pixels from one and includes the last.
         return rotated_bounds((x0 - 1, y0 - 1, x1, y1), _rotation(element))
@@ -103,10 +107,30 @@ def _read_file(path: Path, problems: Problems) -> Record:
         shapes.append(Shape(name, box, difficult, subcategory=text_at(element, "subcategory")))
     size = stated_size(text_at(root, "size/height"), text_at(root, "size/width"))
     if size is None:
-        problems.add("no size is stated; the image's was used", path)
+        problems.note("no size is stated; the image's was used", path)
     return Record(path, text_at(root, "filename"), tuple(shapes), size=size)
 
 
 def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
     records = read_each(files, partial(_read_file, problems=problems), problems)
     return Reading(list(records.values()), file_per_image=True)
+
+
+def _fill(parent: Element, **texts: object) -> Element:
+    for tag, text in texts.items():
+        SubElement(parent, tag).text = str(text)
+    return parent
+
+
+def label_text(image: Labelled, classes: Sequence[str]) -> str:
+    """With the elements that labelImg writes, and corners that count from one."""
+    root = _fill(Element("annotation"), folder=image.path.parent.name, filename=image.path.name)
+    _fill(SubElement(root, "size"), width=image.size[1], height=image.size[0], depth=3)
+    _fill(root, segmented=0)
+    for label, (x0, y0, x1, y1) in zip(image.labels, image.boxes, strict=True):
+        element = SubElement(root, "object")
+        _fill(element, name=classes[label], pose="Unspecified", truncated=0, difficult=0)
+        corners = (f"{value:.10g}" for value in (x0 + 1, y0 + 1, x1, y1))
+        _fill(SubElement(element, "bndbox"), **dict(zip(_CORNERS, corners, strict=True)))
+    indent(root)
+    return tostring(root, encoding="unicode") + "\n"

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from spp_jax.data.files import decode, marked_encoding, peek, read_bytes
+from spp_jax.data.files import decode, peek, read_bytes
 from spp_jax.data.limits import MAX_XML_BYTES
 from spp_jax.errors import InputError
 
@@ -28,8 +28,8 @@ def read_xml(path: Path) -> Element:
     content = read_bytes(path, MAX_XML_BYTES)
     match = _DECLARED_ENCODING.match(content)
     declared = match[1].decode() if match else "utf-8"
-    # A declaration that reads as ASCII is not in UTF-16, whatever it says.
-    encoding = marked_encoding(content) or ("utf-8" if "utf" in declared.lower() else declared)
+    # Programs declare UTF-8 or UTF-16 out of habit, and then save in whatever the system uses.
+    encoding = None if "utf" in declared.lower() else declared
     # Decoding here, not in the XML parser, admits multi-byte encodings such as GBK.
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(path, content, encoding))
     try:

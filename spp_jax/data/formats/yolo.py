@@ -8,7 +8,7 @@ from pathlib import Path
 
 from spp_jax.data.files import peek, read_lines
 from spp_jax.data.formats.outlines import centred_box, polygon_bounds
-from spp_jax.data.formats.records import Claim, Reading, Record, Shape, number, read_each
+from spp_jax.data.formats.records import Claim, Labelled, Reading, Record, Shape, number, read_each
 from spp_jax.data.formats.yolo_config import (
     CONFIG_SUFFIXES,
     Config,
@@ -16,6 +16,7 @@ from spp_jax.data.formats.yolo_config import (
     find_config,
     is_config,
     is_name_list,
+    looks_like_a_heading,
     read_name_list,
 )
 from spp_jax.data.inventory import Inventory, by_folder, in_folders_where, parent_of
@@ -25,7 +26,9 @@ from spp_jax.errors import InputError
 
 # A box may overhang its image a little. Larger numbers are pixels or percentages.
 _LARGEST_FRACTION = 1.5
-_NOT_LABELS = re.compile(r"readme|licen[cs]e|comp\d.*_det_", re.IGNORECASE)
+_RESULTS = re.compile(r"comp\d.*_det_", re.IGNORECASE)
+_PROSE = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
+_CHARACTERS_QUOTED = 60
 
 
 def _numbers(line: str) -> list[float]:
@@ -46,16 +49,18 @@ def _has_label_rows(path: Path) -> bool:
     return any(len(row) == 5 or max(row[1:5]) <= _LARGEST_FRACTION for row in rows)
 
 
+def _is_something_else(path: Path) -> bool:
+    """An image may be called test1.jpg or licence_plate.jpg, so a name alone settles little."""
+    if is_name_list(path) or _RESULTS.match(path.name):
+        return True
+    is_named_so = _PROSE.match(path.name) or is_only_a_split(path.stem)
+    return bool(is_named_so and peek(path).strip() and not _has_label_rows(path))
+
+
 def claim(inventory: Inventory) -> Claim:
     configs = list(filter(is_config, inventory.candidates(CONFIG_SUFFIXES)))
-    texts = [
-        path
-        for path in (inventory.files if configs else inventory.candidates)({".txt"})
-        if not is_name_list(path)
-        and not _NOT_LABELS.match(path.name)
-        # An image may be called test1.jpg, so a name alone does not make a list of a split.
-        and not (is_only_a_split(path.stem) and peek(path).strip() and not _has_label_rows(path))
-    ]
+    candidates = (inventory.files if configs else inventory.candidates)({".txt"})
+    texts = [path for path in candidates if not _is_something_else(path)]
     folders = {path.parent for path in in_folders_where(_has_label_rows, texts)}
     if folders or configs:  # Then a folder of labels counts even if they are all empty or damaged.
         for folder in by_folder(texts):
@@ -101,14 +106,17 @@ def _read_file(
     faults = {index: row for index, row in rows.items() if isinstance(row, str)}
     if faults and len(faults) == len(rows):  # Such an image must not pass for background.
         index, fault = next(iter(faults.items()))
-        raise InputError(f"{path}: line {index} is a row {fault}")
+        row = dict(lines)[index][:_CHARACTERS_QUOTED]
+        raise InputError(f"{path}: line {index}, {row!r}, is a row {fault}")
     for index, fault in faults.items():
         problems.add(f"dropped a row {fault}", path, f"line {index}")
     if not has_keypoints and lines and len(_numbers(lines[0][1])) == 6:
-        problems.add("ignored a sixth number in each row; these may be a model's predictions", path)
+        problems.doubt(
+            "ignored a sixth number in each row; these may be a model's predictions", path
+        )
     if not has_keypoints and lines and all(_looks_like_a_pose(line) for _, line in lines):
         cause = "read as polygons, but may be boxes with keypoints; if so, put kpt_shape in"
-        problems.add(f"{cause} data.yaml", path)
+        problems.doubt(f"{cause} data.yaml", path)
     return tuple(row for row in rows.values() if isinstance(row, Shape))
 
 
@@ -143,12 +151,23 @@ def _names_by_folder(
     listed = {path: read_name_list(path) for path in lists}
     if config and config.names:
         for path in (path for path, names in listed.items() if names != config.names):
-            problems.add(f"names other classes than {config.path}, whose names were used", path)
+            problems.doubt(f"names other classes than {config.path}, whose names were used", path)
         return dict.fromkeys(folders, config.names)
     if not any(listed.values()):
         problems.add("no data.yaml, classes.txt or .names file names the classes; they are numbers")
     homes = by_folder(lists)
     return {folder: _nearest_names(folder, listed, homes) for folder in folders}
+
+
+def _report_headings(lists: Sequence[Path], used: set[str], problems: Problems) -> None:
+    """A heading shifts every name by one, which leaves the last with no object."""
+    for path in lists:
+        names = list(read_name_list(path).values())
+        if len(names) > 1 and looks_like_a_heading(names[0]) and names[-1] not in used:
+            cause = (
+                "the first line looks like a heading, but names class 0; if it is one, remove it"
+            )
+            problems.doubt(cause, path, repr(names[0]))
 
 
 def _check_paths(config: Config, files: Sequence[Path], problems: Problems) -> None:
@@ -171,12 +190,14 @@ def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Rea
     shapes = read_each(
         files, lambda path: _read_file(path, names[path.parent], has_keypoints, problems), problems
     )
+    seen = {shape.name for found in shapes.values() for shape in found}
+    own_list = [config.name_list] if config and config.name_list else []
+    _report_headings(own_list if config and config.names else lists, seen, problems)
     # Result files number the classes from 1, in the dataset's own order.
     ids: dict[Path, dict[int | str, str]] = {
         folder: {key + 1: name for key, name in each.items()} for folder, each in names.items()
     }
     if not any(ids.values()):
-        seen = {shape.name for found in shapes.values() for shape in found}
         ids = {folder: {int(name) + 1: name for name in seen} for folder in ids}
     records = [
         Record(path, shapes=found, is_relative=True, category_names=ids[path.parent])
@@ -185,8 +206,28 @@ def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Rea
     return Reading(
         records,
         file_per_image=True,
-        consulted=[*lists, *([config.path] if config else [])],
+        consulted=[*lists, *own_list, *([config.path] if config else [])],
         splits=splits,
         has_background=inventory.focus in (None, config and config.path),
         damaged=[path for path in files if path not in shapes],
     )
+
+
+def label_text(image: Labelled) -> str:
+    """Five fields to a row and no score, since a sixth would be taken for a track or a polygon."""
+    height, width = image.size
+    rows = (
+        (
+            label,
+            (x0 + x1) / 2 / width,
+            (y0 + y1) / 2 / height,
+            (x1 - x0) / width,
+            (y1 - y0) / height,
+        )
+        for label, (x0, y0, x1, y1) in zip(image.labels, image.boxes, strict=True)
+    )
+    return "".join("{} {:.8f} {:.8f} {:.8f} {:.8f}\n".format(*row) for row in rows)
+
+
+def is_label_file(path: Path) -> bool:
+    return not peek(path).strip() or _has_label_rows(path)

@@ -8,14 +8,28 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import yaml
+
 from spp_jax.data.files import has_suffix, peek, read_lines, read_text
 from spp_jax.data.formats.yaml_files import read_yaml
 from spp_jax.data.inventory import Inventory, parent_of
-from spp_jax.data.naming import clean_name, is_secondary, path_parts, split_in, split_named
+from spp_jax.data.naming import (
+    clean_name,
+    is_secondary,
+    path_parts,
+    split_in,
+    split_named,
+    words_in,
+)
+from spp_jax.data.spellings import spelt_from
 from spp_jax.errors import InputError
 
 CONFIG_SUFFIXES = frozenset({".yaml", ".yml", ".data"})
 _NAME_LISTS = ("classes.txt", "labels.txt", "names.txt", "class_names.txt", "_darknet.labels")
+_HEADING_WORDS = frozenset(
+    {"name", "names", "class", "classes", "classname", "classnames", "label", "labels"}
+    | {"category", "categories", "species", "id", "list", "of", "my"}
+)
 _USUAL_STEMS = ("data", "dataset", "obj")
 
 
@@ -28,6 +42,8 @@ class Config:
     # Paths that it gives, and that lead nowhere.
     missing: Sequence[str]
     has_keypoints: bool
+    # The list that its names are from, if they are not in it.
+    name_list: Path | None = None
 
 
 def is_name_list(path: Path) -> bool:
@@ -37,6 +53,16 @@ def is_name_list(path: Path) -> bool:
 def read_name_list(path: Path) -> dict[int, str]:
     """A name on each line, numbered from 0. Blank lines are not counted."""
     return dict(enumerate(filter(None, map(clean_name, read_text(path).splitlines()))))
+
+
+def looks_like_a_heading(line: str) -> bool:
+    """
+    >>> [looks_like_a_heading(line) for line in ("Class names", "# birds", "birds:", "name tag")]
+    [True, True, True, False]
+    """
+    words = words_in(line)
+    is_marked = line.startswith(("# ", "//")) or line.endswith(":")
+    return is_marked or (bool(words) and _HEADING_WORDS.issuperset(words))
 
 
 def is_config(path: Path) -> bool:
@@ -70,7 +96,8 @@ def _places(entry: str, base: str, here: Path) -> Iterator[Path]:
 
 def locate(entry: str, here: Path, base: str = "") -> Path | None:
     places = (Path(os.path.normpath(place)) for place in _places(entry, base, here))
-    return next(filter(os.path.exists, places), None)
+    found = next(filter(os.path.exists, places), None)
+    return found and spelt_from(here, found)
 
 
 def _names(path: Path, stated: object) -> dict[int, str]:
@@ -111,8 +138,9 @@ def read_config(path: Path) -> Config:
                 splits.setdefault(split, []).append(place)
             else:
                 missing.append(f"{key}: {entry}")
-    names = _names(path, settings.get("names"))
-    return Config(path, names, splits, missing, "kpt_shape" in settings)
+    names = _names(path, stated := settings.get("names"))
+    listed = locate(stated, path.parent) if isinstance(stated, str) else None
+    return Config(path, names, splits, missing, "kpt_shape" in settings, listed)
 
 
 def find_config(inventory: Inventory) -> Config | None:
@@ -147,9 +175,14 @@ def config_above(folder: Path) -> Config | None:
 
 
 def listed_folders(listing: Path) -> list[Path]:
-    """The folders of the images that a file lists."""
+    """The folders of the images that a file lists, or of their labels if only those are there."""
     parents = {line.replace("\\", "/").rpartition("/")[0] for _, line in read_lines(listing)}
-    found = (locate(parent, listing.parent) for parent in sorted(parents))
+    here, found = listing.parent, []
+    for parent in sorted(parents):
+        labels = here / re.sub(r"^(\./)?images\b", "labels", parent)
+        # Looking further would find some other dataset's images/train, and its labels with it.
+        is_bare = os.path.isdir(labels) and not os.path.isdir(here / parent)  # noqa: PTH112
+        found.append(labels if is_bare else locate(parent, here))
     return [folder for folder in found if folder and folder.is_dir()]
 
 
@@ -161,3 +194,9 @@ def folders_of(config: Config) -> list[Path]:
             mirror = Path(re.sub(r"(.*)\bimages\b", r"\1labels", str(folder), count=1))
             folders += [folder, mirror] if mirror != folder and mirror.is_dir() else [folder]
     return folders
+
+
+def config_text(classes: Sequence[str], listing: str) -> str:
+    """A `data.yaml` as CVAT imports it: any other key would be taken for a split."""
+    settings = {"path": ".", "train": listing, "names": dict(enumerate(classes))}
+    return yaml.safe_dump(settings, allow_unicode=True, sort_keys=False)
