@@ -70,7 +70,8 @@ def _odd_in_cyrillic(word: str) -> int:
         return bool(is_cyrillic and has_vowel)
 
     # A whole word may be joined to a Latin one, as in a file's name.
-    return _odd_in_alphabet(re.sub("([\u0410-\u044f]{4,})", r"_\1_", word), is_usual)
+    joints = "(?<=[A-Za-z])(?=[\u0410-\u044f]{4})|(?<=[\u0410-\u044f]{4})(?=[A-Za-z])"
+    return _odd_in_alphabet(re.sub(joints, "_", word), is_usual)
 
 
 def _odd_in_ideographs(word: str, codec: str, common: Sequence[tuple[int, int]]) -> int:

@@ -5,14 +5,13 @@ from __future__ import annotations
 import codecs
 import json
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from spp_jax.data.code_pages import codec_of, decode_unmarked
 from spp_jax.data.limits import MAX_TEXT_BYTES
 from spp_jax.errors import InputError
-from spp_jax.progress import warn_once
 
 
 def _suffixes(names: str) -> frozenset[str]:
@@ -28,7 +27,7 @@ UNDECODABLE_SUFFIXES = _suffixes(
     "hdr tga pcx ico dds dcm dicom nii fits svs ndpi czi"
 )
 UNDECODABLE = "of an image type that cannot be decoded"
-LFS_POINTER = "a Git LFS pointer, and not the file itself; run git lfs pull"
+LFS_POINTER = "a Git LFS pointer, not the file itself; run git lfs pull in its repository"
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN"})
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -65,31 +64,6 @@ def walk(folder: Path, suffixes: Collection[str]) -> Iterator[str]:
         for name in sorted(names):
             if has_suffix(name, suffixes) and not is_clutter(name):
                 yield parent + os.sep + name
-
-
-def expand_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """Replace each folder with the images under it, and warn of those of undecodable types."""
-    images = []
-    for path in map(Path, paths):
-        if not path.is_dir():
-            images.append(path)
-            continue
-        files = list(walk(path, IMAGE_SUFFIXES | UNDECODABLE_SUFFIXES))
-        found = [Path(name) for name in files if has_suffix(name, IMAGE_SUFFIXES)]
-        others = [Path(name) for name in files if not has_suffix(name, IMAGE_SUFFIXES)]
-        if others:
-            types = ", ".join(sorted({other.suffix.lower() for other in others}))
-            message = (
-                f"{path}: {len(others)} of {len(files)} files are {UNDECODABLE} ({types}), such as "
-                f"{others[0].name}; convert them to JPEG or PNG"
-            )
-            if not found:
-                raise InputError(message)
-            warn_once(message)
-        if not found:
-            raise InputError(f"{path}: there are no images in this folder")
-        images += found
-    return images
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -160,14 +160,13 @@ class LabelWriter:
         boxes = np.clip(np.asarray(found.boxes, float), 0, [[width, height] * 2]).round(2)
         # VOC has no way to write a box of a pixel or less.
         rows = np.flatnonzero((boxes[:, 2:] - boxes[:, :2]).min(axis=1).round(2) > 1)
-        chances = [record["probability"] for record in found.records(self._classes)]
         return Labelled(
             path,
             self._names[path],
             (height, width),
             [tuple(box) for box in boxes[rows].tolist()],
             np.asarray(found.labels)[rows].tolist(),
-            np.array(chances, float)[rows].round(4).tolist(),
+            np.asarray(found.confidence, float)[rows].round(4).tolist(),
         )
 
     def _plan_files(self) -> dict[Path, Path]:
