@@ -56,13 +56,13 @@ def test_the_weights_are_described_at_the_size_that_the_layers_are_padded_for(na
     assert described["preprocessing"]["input_size"] == VARIANTS[name].input_size
 
 
-@pytest.mark.parametrize("variant", timm_layout.VARIANTS)
-def test_a_folder_in_timm_s_layout_gives_what_timm_does(tmp_path, variant):
+@pytest.mark.parametrize(("variant", "shape"), [("lite0", "square"), ("lite2", "oblong")])
+def test_a_folder_in_timm_s_layout_gives_what_timm_does(tmp_path, variant, shape):
     network = spp_jax.load(timm_layout.write_timm_folder(tmp_path / "folder", variant))
-    image = timm_layout.images_for(variant)["oblong"]
+    image = timm_layout.images_for(variant)[shape]
     logits = jax.jit(lambda network, x: network(x)["logits"])(network, image[None])
     with np.load(FIXTURES.with_name("pytorch") / "lite.npz") as reference:
-        assert_allclose(logits[0], reference[f"{variant}-oblong"], atol=1e-3)
+        assert_allclose(logits[0], reference[f"{variant}-{shape}"], atol=1e-3)
 
 
 def test_timm_s_file_alone_is_taken_for_the_tf_variant_with_a_warning(tmp_path, caplog):
