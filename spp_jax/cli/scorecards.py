@@ -20,7 +20,8 @@ from spp_jax.detect.interface import BaseDetector
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
 from spp_jax.metrics.matching import COCO_MOST_DETECTIONS
 from spp_jax.metrics.mending import gains
-from spp_jax.progress import log, one_line
+from spp_jax.metrics.verdicts import ERRORS
+from spp_jax.progress import log, one_line, track
 from spp_jax.viz.figures import save_figure
 from spp_jax.viz.report.folder import ReportFolder
 from spp_jax.viz.report.page import Heading
@@ -119,6 +120,7 @@ def _write_report(
     from spp_jax.viz.report.detectors import Findings, write_detector_report
 
     judged = diagnosis.scenes, diagnosis.reported, diagnosis.verdicts
+    weighed = gains(*judged, rules.metric, rules.max_detections)
     findings = Findings(
         classes=classes,
         examples=examples,
@@ -127,7 +129,7 @@ def _write_report(
         curves=scores.curves,
         average_precisions=scores.average_precisions,
         at_overlaps=scores.at_overlaps,
-        gains=gains(*judged, rules.metric, rules.max_detections),
+        gains=dict(track(weighed, "weighing errors", len(ERRORS), "kinds")),
         sweep=sweep(found, diagnosis, len(classes), rules.cutoff),
         limits=rules.cutoff.limits,
         ranking_rule=rules.of_ranking,

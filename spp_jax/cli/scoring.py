@@ -10,7 +10,7 @@ from spp_jax.classify.evaluation import examine
 from spp_jax.classify.views import Views
 from spp_jax.cli.models import ModelArgument, open_models, proposer_for
 from spp_jax.cli.scorecards import Outputs, Rules, tell_of_answers, tell_of_detections
-from spp_jax.data.dataset import Dataset, Task, split_named
+from spp_jax.data.dataset import Dataset, Example, Task, split_named
 from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Scored, for_scoring
 from spp_jax.data.formats.demo import DEMO
@@ -47,15 +47,15 @@ def _report_folder(report: Path | None, data: str, images: Path | None) -> Repor
     return ReportFolder.at(report, sources) if report else None
 
 
-def _heading(
-    subject: str,
-    data: str,
-    split: str | None,
-    warnings: Sequence[str] = (),
-    note: str | None = None,
-) -> Heading:
-    name = "the demo" if data == DEMO else data
-    return Heading(subject, name, split, tuple(warnings), (note,) if note else ())
+def _heading(subject: str, data: str, dataset: Dataset, examples: Sequence[Example]) -> Heading:
+    split = next((name for name, own in dataset.splits.items() if own is examples), None)
+    return Heading(subject, "the demo" if data == DEMO else data, split)
+
+
+def _notes(scored: Scored, dataset: Dataset) -> tuple[str, ...]:
+    if scored.fitted is None and scored.examples is dataset.examples:
+        return ("Every image is scored, and the model does not record which it was fitted on",)
+    return (scored.note,) if scored.note else ()
 
 
 def _doubts(scored: Scored, model: object, dataset: Dataset, split: str | None) -> list[str]:
@@ -137,7 +137,8 @@ def evaluate(
         log.info("%s", scored.note)
     for doubt in doubts:
         log.warning("%s", doubt)
-    heading = _heading(" + ".join([model, *also]), data, split, doubts, scored.note)
+    heading = _heading(" + ".join([model, *also]), data, dataset, scored.examples)
+    heading = replace(heading, warnings=tuple(doubts), notes=_notes(scored, dataset))
     outputs = Outputs(heading, json, {"fitted_images": scored.fitted}, plot, folder)
     examples, classes = scored.examples, dataset.classes
     if not is_detector:
@@ -147,10 +148,12 @@ def evaluate(
 
     proposer = proposer_for(models[0], proposals, proposal_files)
     found, unreadable = detect_all(models, examples, classes, proposer)
-    if results:
-        write_results(results, dataset, examples, found)
     outputs = replace(outputs, facts=outputs.facts | {"unreadable": unreadable})
-    tell_of_detections(found, examples, classes, rules, outputs, unreadable)
+    try:
+        tell_of_detections(found, examples, classes, rules, outputs, unreadable)
+    finally:  # The detections were the long part.
+        if results:
+            write_results(results, dataset, examples, found)
 
 
 def _for_results(
@@ -214,8 +217,9 @@ def score(
     rules = _rules(metric, max_detections, Cutoff(threshold, conf, all_labels=all_labels))
     folder = _report_folder(report, data, images)
     dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
-    examples = list(dataset.for_evaluation(split))
+    chosen = dataset.for_evaluation(split)
+    heading, examples = _heading(str(results), data, dataset, chosen), list(chosen)
     found = read_results(results, dataset, examples, encoding=encoding)
     rules, found = _for_results(rules, found, results, conf is None and threshold is None)
-    outputs = Outputs(_heading(str(results), data, split), json, plot=plot, report=folder)
+    outputs = Outputs(heading, json, plot=plot, report=folder)
     tell_of_detections(found, examples, dataset.classes, rules, outputs)

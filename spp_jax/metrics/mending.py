@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from spp_jax.metrics.average_precision import Metric
 from spp_jax.metrics.matching import COCO_MOST_DETECTIONS, Scene, match_voc
-from spp_jax.metrics.ranking import mark, mean_average_precision
+from spp_jax.metrics.ranking import Marks, class_curves, mark
 from spp_jax.metrics.verdicts import ERRORS, Outcome, Verdicts
 from spp_jax.shapes import Host, Int
 
@@ -46,22 +46,29 @@ def mended(scene: Scene, reported: Int[Host, "R"], verdicts: Verdicts, kind: Out
     )
 
 
+def _mean_at_hit_iou(images: Sequence[Marks], metric: Metric) -> float:
+    first = [replace(each, is_hit=each.is_hit[:1], counts=each.counts[:1]) for each in images]
+    curves = class_curves(first).values()
+    return float(np.mean([curve.average_precision(metric) for (curve,) in curves]))
+
+
 def gains(
     scenes: Sequence[Scene],
     reported: Sequence[Int[Host, "R"]],
     verdicts: Sequence[Verdicts],
     metric: Metric,
     most: int = COCO_MOST_DETECTIONS,
-) -> dict[Outcome, float]:
-    """For each kind of error, the mAP of the `mended` scenes less that of `scenes`."""
-    marks = [mark(scene, metric, most) for scene in scenes]
-    before = mean_average_precision(marks, metric)
+) -> Iterator[tuple[Outcome, float]]:
+    """Each kind of error, with the mAP of the `mended` scenes less that of `scenes`.
 
-    def gain(kind: Outcome) -> float:
+    With COCO's metric that is AP50. Errors are judged at IoU 0.5, and at stricter overlaps the
+    exact boxes that mending gives would be credited with more than the error cost.
+    """
+    marks = [mark(scene, metric, most) for scene in scenes]
+    before = _mean_at_hit_iou(marks, metric)
+    for kind in ERRORS:
         after = list(marks)
         for index, image in enumerate(zip(scenes, reported, verdicts, strict=True)):
             if (scene := mended(*image, kind)) is not scenes[index]:
                 after[index] = mark(scene, metric, most)
-        return mean_average_precision(after, metric) - before
-
-    return {kind: gain(kind) for kind in ERRORS}
+        yield kind, _mean_at_hit_iou(after, metric) - before

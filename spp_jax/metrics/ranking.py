@@ -51,8 +51,3 @@ def class_curves(images: Sequence[Marks]) -> dict[int, tuple[Curve, ...]]:
             for hits, counted in zip(is_hit[:, own], counts[:, own], strict=True)
         )
     return curves
-
-
-def mean_average_precision(images: Sequence[Marks], metric: Metric) -> float:
-    every = (curve for curves in class_curves(images).values() for curve in curves)
-    return float(np.mean([curve.average_precision(metric) for curve in every]))
