@@ -13,7 +13,7 @@ from sklearn.svm import SVC, LinearSVC
 import spp_jax
 from spp_jax import InputError
 from spp_jax.classify import FeatureSpec, extract_features, fit_classifier, predict
-from spp_jax.classify.transfer import classifier, features, svm
+from spp_jax.classify.transfer import features, selection, svm
 from spp_jax.classify.transfer.grams import feature_grams
 from spp_jax.classify.transfer.protocols import multi_label_map, presence_signs, random_split
 from spp_jax.data import Example, Objects, open_dataset
@@ -136,8 +136,8 @@ def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypa
     names = list(COLOURS)[:2]
     examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(8)]
     examples.append(Example("", np.tile(examples[0].image, (1, 4, 1)), 0))
-    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.1, 0.2, 0.1)])
-    monkeypatch.setattr(classifier, "choose_c", lambda *_: next(choices))
+    choices = iter([selection.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.1, 0.2, 0.1)])
+    monkeypatch.setattr(selection, "choose_c", lambda *_: next(choices))
     model = fit_classifier(tiny_network(), examples, names, SPEC, scales=(48, 64))
     assert model.spec.scale == 48
     assert predict(model, [examples[-1].image]).argmax() == 0
@@ -146,7 +146,7 @@ def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypa
 def test_a_sample_keeps_enough_of_each_class_that_it_takes():
     def counts(sizes, most):
         labels = np.repeat(np.arange(len(sizes)), sizes)
-        return np.bincount(labels[classifier.balanced_sample(labels, most)], minlength=len(sizes))
+        return np.bincount(labels[selection.balanced_sample(labels, most)], minlength=len(sizes))
 
     assert counts([900, 5, 40], 60).tolist() in ([28, 5, 27], [27, 5, 28])
     assert sorted(counts([1] * 50 + [30] * 50, 60)) == [0] * 90 + [6] * 10
@@ -154,10 +154,10 @@ def test_a_sample_keeps_enough_of_each_class_that_it_takes():
 
 
 def test_a_scale_that_is_barely_better_on_a_sample_sees_no_more_images(cache, monkeypatch):
-    choices = iter([classifier.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.101, 0.1, 0.1)])
-    monkeypatch.setattr(classifier, "choose_c", lambda *_: next(choices))
-    monkeypatch.setattr(classifier, "_MOST_FOR_SCALE", 12)
-    monkeypatch.setattr(classifier, "_MOST_FOR_C", 14)
+    choices = iter([selection.Choice(loss, 1.0, 10.0, 5.0) for loss in (0.101, 0.1, 0.1)])
+    monkeypatch.setattr(selection, "choose_c", lambda *_: next(choices))
+    monkeypatch.setattr(selection, "_MOST_FOR_SCALE", 12)
+    monkeypatch.setattr(selection, "_MOST_FOR_C", 14)
     monkeypatch.setattr(svm, "MOST_FOR_GRAM", 15)
     names = list(COLOURS)[:2]
     examples = [Example("", tinted(names[i % 2], i)[:32, :32], i % 2) for i in range(16)]
