@@ -20,7 +20,8 @@ from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 
 # The second byte of a character in GBK or Shift-JIS may be any from @ upwards.
-_WORD = re.compile(rb"[@-~\x80-\xff]+")
+_WORD_END = re.compile(rb"[\x80-\xff][@-~\x80-\xff]*")
+_WORD_START, _LONGEST_START = re.compile(rb"[@-~]*\Z"), 16
 _MOST_WORDS, _MOST_PEERS, _PEER_BYTES = 500, 200, 2**16
 # With more than this share of odd characters, no code page that is tried may be the right one.
 _MOST_ODDNESS = 0.2
@@ -93,16 +94,18 @@ class _Page(NamedTuple):
 
 
 _CHINESE = ((0xA1A1, 0xA3FE), (0xB0A1, 0xD7F9))
+_KOREAN = ((0xB0A1, 0xC8FE),)
 _JAPANESE = ((0x8140, 0x8396), (0x889F, 0x9872))
 # Where they tie, the first is taken. Small Cyrillic letters make only rare ideographs.
 _PAGES = (
     _Page("Windows-1252", "cp1252", _odd_in_western),
     _Page("GBK", "gbk", lambda word: _odd_in_ideographs(word, "gb2312", _CHINESE)),
     _Page("Shift-JIS", "cp932", lambda word: _odd_in_ideographs(word, "cp932", _JAPANESE)),
+    _Page("EUC-KR", "cp949", lambda word: _odd_in_ideographs(word, "euc_kr", _KOREAN)),
     _Page("Windows-1251", "cp1251", _odd_in_cyrillic),
 )
 # What Windows saves under these names has more characters than Python's codecs of them.
-_WIDER = {"shift_jis": "cp932", "gb2312": "gbk"}
+_WIDER = {"shift_jis": "cp932", "gb2312": "gbk", "euc_kr": "cp949"}
 
 
 def codec_of(name: str) -> str:
@@ -117,11 +120,11 @@ def codec_of(name: str) -> str:
 def _words(content: bytes) -> list[bytes]:
     """The distinct words that are not ASCII, which are all the evidence that there is."""
     words: dict[bytes, None] = {}
-    for match in _WORD.finditer(content):
-        if not match[0].isascii():
-            words[match[0]] = None
-            if len(words) == _MOST_WORDS:
-                break
+    for end in _WORD_END.finditer(content):
+        start, *_ = _WORD_START.findall(content, max(0, end.start() - _LONGEST_START), end.start())
+        words[start + end[0]] = None
+        if len(words) == _MOST_WORDS:
+            break
     return list(words)
 
 
@@ -141,7 +144,8 @@ def _oddness(words: Sequence[bytes], page: _Page) -> float | None:
 
 class _Guess(NamedTuple):
     page: _Page
-    is_sure: bool
+    is_plausible: bool
+    # Others that give as good a reading.
     rivals: Sequence[_Page] = ()
 
 
@@ -160,15 +164,15 @@ def _guess(words: Sequence[bytes]) -> _Guess | None:
     best, *rivals = sorted(likely, key=odd.__getitem__)
     text = b" ".join(words).decode(best.codec)
     rivals = [page for page in rivals if b" ".join(words).decode(page.codec) != text]
-    return _Guess(best, not rivals and odd[best] <= _MOST_ODDNESS, rivals)
+    return _Guess(best, odd[best] <= _MOST_ODDNESS, rivals)
 
 
-def _is_damaged_utf8(content: bytes, is_sure: bool) -> bool:
+def _is_damaged_utf8(content: bytes, is_plausible_otherwise: bool) -> bool:
     """A few legacy characters are valid UTF-8 by chance, but not most of them."""
     text = b" ".join(_words(content)).decode("utf-8", "replace")
     invalid = text.count("\ufffd")
     valid = sum(not character.isascii() for character in text) - invalid
-    return valid >= (4 if is_sure else 1) * invalid
+    return valid >= (4 if is_plausible_otherwise else 1) * invalid
 
 
 @dataclass
@@ -185,18 +189,19 @@ class CodePages:
         """The text of a file that has no byte-order mark."""
         if content.isascii():
             return content.decode()
-        text, words = _decoded(content, "utf-8"), _words(content)
+        text = _decoded(content, "utf-8")
         if self.asked:
             return self._as_asked(path, content, text, self.asked)
         guess = self._guess_of_peers(path.suffix.lower())
-        if text is not None and not (guess and _oddness(words, guess.page) == 0):
+        if text is not None and not (guess and _oddness(_words(content), guess.page) == 0):
             return text
+        words = _words(content)
         if guess is None or _oddness(words, guess.page) is None:
             guess = _guess(words)
         legacy = guess and _decoded(content, guess.page.codec)
         if not guess or not legacy or b"\0" in content.rstrip(b"\0"):
             raise InputError(f"{path}: not text in UTF-8 or a usual code page; {_ADVICE}")
-        if text is None and _is_damaged_utf8(content, guess.is_sure):
+        if text is None and _is_damaged_utf8(content, guess.is_plausible):
             line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
             raise InputError(f"{path}: line {line} is not UTF-8, though other text is; {_ADVICE}")
         self._guessed[path] = guess, words[0]
@@ -212,7 +217,7 @@ class CodePages:
         return legacy
 
     def _guess_of_peers(self, suffix: str) -> _Guess | None:
-        """The code page that most of the files beyond ASCII are surely in, if there is one."""
+        """The code page that most of the files beyond ASCII seem to be in, if there is one."""
         if suffix not in self._shared:
             paths = [path for path in self.peers if path.suffix.lower() == suffix]
             contents = []
@@ -224,19 +229,21 @@ class CodePages:
             legacy = [content for content in foreign if _decoded(content, "utf-8") is None]
             is_usual = 2 * len(legacy) >= len(foreign) > 1
             guess = _guess(_words(b" ".join(legacy))) if is_usual else None
-            self._shared[suffix] = guess if guess and guess.is_sure else None
+            self._shared[suffix] = guess if guess and guess.is_plausible else None
         return self._shared[suffix]
 
     def report(self, problems: Problems, unused: Container[Path] = ()) -> None:
         """Name the code page of each file that one was guessed for."""
-        for path, ((page, is_sure, rivals), word) in self._guessed.items():
+        for path, ((page, is_plausible, rivals), word) in self._guessed.items():
             if path in unused:
                 continue
-            if is_sure:
+            if is_plausible and not rivals:
                 cause = f"not UTF-8, and read as {page.name}; --encoding names another code page"
                 problems.note(cause, path, repr(word.decode(page.codec)))
                 continue
-            readings = (f"{word.decode(each.codec)!r} in {each.name}" for each in (page, *rivals))
+            readings = (
+                f"{word.decode(each.codec, 'replace')!r} in {each.name}" for each in (page, *rivals)
+            )
             cause = f"read as {page.name}, but its bytes do not settle the encoding; {_ADVICE}"
             problems.doubt(cause, path, " or ".join(readings))
 

@@ -66,7 +66,9 @@ def test_short_lists_are_read_rightly_or_in_stated_doubt(tmp_path, encoding, nam
     assert right >= names.count("|")
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("ЛИСА", "cp1251"), ("żółw", "cp1250")])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("ЛИСА", "cp1251"), ("żółw", "cp1250"), ("고양이", "euc-kr")]
+)
 def test_where_the_bytes_do_not_settle_it_the_flag_does(spp, tmp_path, name, encoding):
     class_list(tmp_path, name.encode(encoding))
     (problem,) = json.loads(spp("inspect", tmp_path, "--json")[1])["problems"]
@@ -80,6 +82,12 @@ def test_unicode_stays_unicode_whatever_is_asked(tmp_path):
         class_list(tmp_path, "zèbre".encode(encoding))
         assert open_dataset(tmp_path, encoding="latin-1").classes == ("zèbre",)
         assert open_dataset(tmp_path, encoding="cp1252").classes == ("zèbre",)
+
+
+def test_files_that_are_utf8_by_chance_follow_their_neighbours(tmp_path):
+    for stem, name in (("a", "猫"), ("b", "狗")):
+        put(put_images(tmp_path, f"{stem}.jpg") / f"{stem}.xml", voc((name, BOX)).encode("gbk"))
+    assert open_dataset(tmp_path).classes == ("狗", "猫")
 
 
 def test_one_legacy_file_does_not_change_its_utf8_neighbours(tmp_path):
