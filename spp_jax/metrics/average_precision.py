@@ -30,15 +30,17 @@ class Curve:
         hits = np.cumsum(is_hit[np.argsort(-scores, kind="stable")])
         return cls(hits / np.arange(1, len(hits) + 1), hits / max(positives, 1))
 
+    def _envelope(self) -> Float[Host, "N+1"]:
+        return np.maximum.accumulate(np.append(self.precision, 0)[::-1])[::-1]
+
     def best_precision(self, recalls: Float[Host, "R"]) -> Float[Host, "R"]:
         """The highest precision at each recall or beyond; zero where it is never reached."""
-        envelope = np.maximum.accumulate(np.append(self.precision, 0)[::-1])[::-1]
-        return envelope[np.searchsorted(self.recall, recalls)]
+        return self._envelope()[np.searchsorted(self.recall, recalls)]
 
     def average_precision(self, metric: Metric = "voc07") -> float:
         require_choice("metric", metric, METRIC_NAMES)
         if metric == "area":
-            return float(np.diff(self.recall, prepend=0) @ self.best_precision(self.recall))
+            return float(np.diff(self.recall, prepend=0) @ self._envelope()[:-1])
         # These are the usual Python evaluators' thresholds, 0.30000000000000004 and all.
         recalls = np.linspace(0, 1, 101) if metric == "coco" else np.arange(0, 1.1, 0.1)
         return float(self.best_precision(recalls).mean())

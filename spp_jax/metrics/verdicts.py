@@ -35,7 +35,9 @@ class Outcome(IntEnum):
         return self.name.lower()
 
 
-ERRORS = tuple(kind for kind in Outcome if kind not in (Outcome.RIGHT, Outcome.IGNORED))
+ERRORS: tuple[Outcome, ...] = tuple(
+    kind for kind in Outcome if kind not in (Outcome.RIGHT, Outcome.IGNORED)
+)
 
 
 def is_error(outcomes: Int[Host, "N"]) -> Bool[Host, "N"]:

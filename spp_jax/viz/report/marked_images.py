@@ -146,7 +146,7 @@ def suspects(
 ) -> list[Suspect]:
     """The most confident false alarms. Duplicates say nothing against a label."""
     candidates = [
-        (-each.scene.scores[row], index, row)
+        (-each.scene.scores[row], index, int(row))
         for index, each in enumerate(verdicts)
         for row in np.flatnonzero(is_error(each.of_boxes) & (each.of_boxes != Outcome.DUPLICATE))
     ]
