@@ -143,6 +143,7 @@ def test_shapes_are_shared_until_padding_costs_more_than_compiling(tmp_path):
     assert few((224, 900)) == bucket_shape((224, 900))
     many = shared_shapes([wide, square] * 800, [224])
     assert [many((224, 336)), many((224, 224))] == [(224, 352), (224, 224)]
+    assert shared_shapes([wide] * 9, [224], effort=15)((224, 336)) == (224, 336)
     assert of_commonest_shape([square, wide, tmp_path, turned, wide], [224]) == [1, 4]
     wider = np.zeros((100, 156, 3), np.uint8)  # In the same bucket at 224, and not at 320.
     assert of_commonest_shape([wider, wide, wide], [224]) == [0, 1, 2]

@@ -38,6 +38,8 @@ from spp_jax.shapes import Array, Float, Host, Int
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
+_WEIGHTS_PER_PIXEL_OF_LITE, _MOST_EFFORT = 5000, 15
+
 
 @dataclass(frozen=True)
 class FeatureSpec:
@@ -194,6 +196,13 @@ class StoredFeatures:
         return rows
 
 
+def _effort(network: Network) -> float:
+    """Roughly what a pixel costs, from 1 for EfficientNet-Lite: each weight serves every cell."""
+    weights = sum(array.size for array in jax.tree.leaves(network.backbone))
+    each = weights / network.map_spec().geometry.stride ** 2
+    return float(np.clip(each / _WEIGHTS_PER_PIXEL_OF_LITE, 1, _MOST_EFFORT))
+
+
 def store_features(
     network: Network, images: Sequence[ImageSource], specs: Sequence[FeatureSpec]
 ) -> tuple[list[StoredFeatures], dict[int, UnreadableImageError]]:
@@ -221,7 +230,8 @@ def store_features(
         wanted = [images[index] for index in missing]
         # If most are wanted, the others count too: their shapes were probably just compiled.
         surveyed = images if 2 * len(wanted) > len(images) else wanted
-        shape_for = shared_shapes(surveyed, [scale]) if view == "full" else bucket_shape
+        is_full = view == "full"
+        shape_for = shared_shapes(surveyed, [scale], _effort(network)) if is_full else bucket_shape
         results = compute_features(network, wanted, group, shape_for)
         tracked = track(results, f"features, {view} at {scale}", len(missing))
         for index, result in zip(missing, tracked, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 
 import jax
@@ -17,6 +18,8 @@ _CPU_PROGRAM_PIXELS, _ACCELERATOR_PROGRAM_PIXELS = 20_000_000, 400_000_000
 # A very wide shape and a very tall one are not joined: the result would take too much memory.
 _MOST_JOINED_PIXELS = 1_000_000
 _MOST_SURVEYED = 4096
+# Over this effort, padding costs enough for shapes to start from a finer ladder.
+_HEAVY, _FINE_GROWTH = 2, 1.04
 
 
 def _area(shape: Size) -> int:
@@ -65,14 +68,18 @@ def of_commonest_shape(images: Sequence[ImageSource], short_sides: Sequence[int]
 
 
 def shared_shapes(
-    images: Sequence[ImageSource], short_sides: Sequence[int]
+    images: Sequence[ImageSource], short_sides: Sequence[int], effort: float = 1
 ) -> Callable[[Size], Size]:
-    """What to pad an input to, if each of `images` is to be run once at each of `short_sides`."""
+    """What to pad an input to, if each of `images` is to be run once at each of `short_sides`.
+
+    `effort` is what a pixel costs, over what it costs EfficientNet-Lite0.
+    """
     surveyed = images[:: 1 + len(images) // _MOST_SURVEYED]
     sizes = _readable_sizes(surveyed).values()
-    counts = Counter(bucket_shape(with_short_side(s, side)) for s in sizes for side in short_sides)
+    bucket = partial(bucket_shape, growth=_FINE_GROWTH) if effort > _HEAVY else bucket_shape
+    counts = Counter(bucket(with_short_side(s, side)) for s in sizes for side in short_sides)
     pixels = _CPU_PROGRAM_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_PROGRAM_PIXELS
-    shapes = merged_shapes(counts, pixels * len(surveyed) / max(len(images), 1))
+    shapes = merged_shapes(counts, pixels / effort * len(surveyed) / max(len(images), 1))
 
     def shape_for(size: Size) -> Size:
         large_enough = (shape for shape in shapes if _holding(shape, size) == shape)
