@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+from spp_jax.atomic import atomic_file
 from spp_jax.cli.inputs import require_images
 from spp_jax.data.detections import Detections
 from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix
@@ -103,15 +105,38 @@ def drawing(paths: Mapping[Path, Path], classes: Sequence[str]) -> Iterator[Outp
         yield draw
 
 
-def _frame_paths(videos: Sequence[Path], folder: Path, every: int) -> dict[tuple[Path, int], Path]:
-    paths, stems = {}, set()
-    for video in dict.fromkeys(videos):
-        stem, copies = video.stem, 1
-        while stem.casefold() in stems:
-            stem = f"{video.stem}-{(copies := copies + 1)}"
-        stems.add(stem.casefold())
-        for index in range(0, most_frames(video), every):
-            paths[video, index] = folder / f"{stem}-{index:06}.jpg"
+def _distinct_stems(files: Sequence[Path]) -> Iterator[tuple[Path, str]]:
+    taken = set()
+    for file in dict.fromkeys(files):
+        stem, copies = file.stem, 1
+        while stem.casefold() in taken:
+            stem = f"{file.stem}-{(copies := copies + 1)}"
+        taken.add(stem.casefold())
+        yield file, stem
+
+
+def _frame_paths(
+    videos: Sequence[Path], folder: Path, every: int, overwrite: bool
+) -> dict[tuple[Path, int], Path]:
+    paths = {
+        (video, index): folder / f"{stem}-{index:06}.jpg"
+        for video, stem in _distinct_stems(videos)
+        for index in range(0, most_frames(video), every)
+    }
+    for path in filter(os.path.lexists, paths.values()):
+        require_drawable(path)
+        if not overwrite:
+            raise InputError(f"{path} was saved earlier; choose another folder, or --overwrite")
+    return paths
+
+
+def _copy_paths(photographs: Sequence[Path], folder: Path, taken: set[Path]) -> dict[Path, Path]:
+    outside = [file for file in photographs if not _is_under(file, folder)]
+    paths = {file: folder / (stem + file.suffix) for file, stem in _distinct_stems(outside)}
+    for file, path in paths.items():
+        is_copy = file.is_file() and path.is_file() and filecmp.cmp(file, path, shallow=False)
+        if path in taken or (os.path.lexists(path) and not is_copy):
+            raise InputError(f"{file} cannot be copied to {path}, which is another image")
     return paths
 
 
@@ -122,16 +147,20 @@ def labelling(
     files: Sequence[Path],
     classes: Sequence[str],
     *,
+    searched: Sequence[Path],
     every: int,
     overwrite: bool,
 ) -> Iterator[Output]:
-    """A label needs an image to belong to, so a video's frames are saved too."""
-    frames = _frame_paths(list(filter(is_video, files)), folder / _FRAMES, every)
-    for path in filter(os.path.lexists, frames.values()):
-        require_drawable(path)
-        if not overwrite:
-            raise InputError(f"{path} was saved earlier; choose another folder, or --overwrite")
-    images = [*(file for file in files if not is_video(file)), *frames.values()]
+    """A label needs an image to belong to, so a video's frames are saved too.
+
+    Labels name their images from one folder. Unless a `searched` one holds the frames too, the
+    photographs are copied beside those.
+    """
+    photographs = [file for file in files if not is_video(file)]
+    frames = _frame_paths(list(filter(is_video, files)), folder / _FRAMES, every, overwrite)
+    are_apart = frames and not any(_is_under(folder, each) for each in searched)
+    copies = _copy_paths(photographs, folder / _FRAMES, set(frames.values())) if are_apart else {}
+    images = [*(copies.get(file, file) for file in photographs), *frames.values()]
     if not images:  # No video can be read, which each is about to say.
         yield lambda *_: None
         return
@@ -140,11 +169,11 @@ def labelling(
         image = shot.file
         if shot.frame is not None:
             save_picture(shot.frame.image.copy(), image := frames[shot.file, shot.frame.index])
+        elif shot.file in copies and not (image := copies[shot.file]).exists():
+            with atomic_file(image) as copy:
+                copy.write(shot.file.read_bytes())
         labels.add(image, shot.size, found)
 
     with LabelWriter(folder, format, images, classes, overwrite=overwrite) as labels:
         yield label
-    log.info(
-        "Saved %s labels for %d images in %s; to read them back, add --images %s",
-        *(format, labels.count, labels.folder, labels.image_folder),
-    )
+    log.info("Saved %s labels for %d images in %s", format, labels.count, labels.folder)

@@ -212,10 +212,11 @@ def detect(
     with ExitStack() as stack:
         outputs: list[Output] = []
         if save:
-            options = save, save_format or "yolo", files, names
-            outputs.append(
-                stack.enter_context(labelling(*options, every=every, overwrite=overwrite))
+            form = save_format or "yolo"
+            labels = labelling(
+                save, form, files, names, searched=images, every=every, overwrite=overwrite
             )
+            outputs.append(stack.enter_context(labels))
         add_row = stack.enter_context(writing_csv(csv, BOX_COLUMNS))
         if draw:
             outputs.append(stack.enter_context(drawing(drawings, names)))

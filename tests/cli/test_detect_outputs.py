@@ -1,6 +1,7 @@
 import csv
 import gc
 import json
+import os
 import sys
 import weakref
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from spp_jax.data import open_dataset, read_image
 from spp_jax.data.images.video import read_frames
 from spp_jax.data.predictions import Prediction
 from spp_jax.detect.streams import detect_in_files
@@ -168,6 +170,15 @@ def test_a_spreadsheet_gets_text_numbers_and_the_readable_images(detect):
     assert "not as spp wrote it" in detect("none.png", "--csv", "a.csv")[2]
 
 
+def test_files_are_finished_though_nobody_reads_the_text(detect, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w", encoding="utf-8") as closed, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", closed)
+        assert detect(write_clip(Path("a.mp4")), "--csv", "a.csv")[0] == 0
+    assert len(rows("a.csv")) == 6
+
+
 def test_classify_marks_an_unfamiliar_image_and_names_a_video(spp, tmp_path, monkeypatch):
     class Doubter:
         classes = ("cat", "-dog")
@@ -252,3 +263,36 @@ def test_few_frames_are_held_at_once_even_with_no_collector(tmp_path):
     finally:
         gc.enable()
     assert (len(images), most < 12, unconverted < 12) == (150, True, True)
+
+
+@pytest.mark.parametrize("folder", ["labels", "in/labels"])
+@pytest.mark.parametrize("kind", ["yolo", "coco", "voc", "labelme"])
+def test_saved_frames_and_photographs_read_back_with_their_labels(detect, kind, folder):
+    put_image("in/a.png", square(30)), write_clip(Path("in/clip.mp4"))
+    write_clip(Path("in/more/clip.mp4"), [square(20)])
+    command = "in", "--every", 4, "--save", folder, "--save-format", kind
+    status, out, err = detect(*command)
+    assert status == 0, err
+    dataset = open_dataset(folder)
+    found = {Path(each.image).name: each for each in dataset.examples}
+    lefts = {"a.png": 30, "clip-000000.jpg": 0, "clip-000004.jpg": 8, "clip-2-000000.jpg": 20}
+    assert sorted(found) == sorted(lefts)
+    assert Path(folder, "images/a.png").exists() == (folder == "labels")
+    for name, left in lefts.items():
+        objects, box = found[name].objects, [left, 8, left + 16, 24]
+        assert [dataset.classes[label] for label in objects.labels] == ["dog"]
+        assert objects.boxes[0].tolist() == pytest.approx(box, abs=0.01)
+        assert white_box(read_image(found[name].image)) == box
+    before = contents()
+    status, _, err = detect(*command)
+    assert (status, "--overwrite" in err, contents()) == (2, True, before)
+    assert detect(*command, "--overwrite")[:2] == (0, out)
+
+
+@pytest.mark.parametrize("name", ["a-000001.jpg", "b.png"])
+def test_a_saved_frame_or_a_copy_never_replaces_a_photograph(detect, name):
+    mine = put_image(f"labels/images/{name}", square(30)).read_bytes()
+    inputs = write_clip(Path("a.mp4")), put_image("b.png")
+    status, _, err = detect(*inputs, "--save", "labels", "--overwrite")
+    assert (status, name in err) == (2, True)
+    assert [path.read_bytes() for path in Path("labels").rglob("*.*")] == [mine]

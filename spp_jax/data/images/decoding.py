@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 from PIL import Image, ImageFile, UnidentifiedImageError
 
-from spp_jax.data.files import read_bytes
+from spp_jax.data.files import LFS_POINTER, is_lfs_pointer, read_bytes
 from spp_jax.data.images.depth import (
     brightness,
     colour_samples,
@@ -74,7 +74,6 @@ _HEIF_BRANDS = (b"hei", b"hev", b"mif", b"msf")
 _PARTS = {"TIFF": "pages", "HEIF": "images"} | dict.fromkeys(
     ("GIF", "PNG", "WEBP", "AVIF"), "frames"
 )
-_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 _ORIENTATION_TAG = 0x0112
 _TO_UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -244,10 +243,8 @@ def first_bytes(file: Path | IO[bytes]) -> bytes:
 
 
 def refuse_lfs_pointer(name: str, start: bytes) -> None:
-    if start.startswith(_LFS_POINTER):
-        raise UnreadableImageError(
-            f"{name}: a Git LFS pointer, not the file itself; run git lfs pull in its repository"
-        )
+    if is_lfs_pointer(start):
+        raise UnreadableImageError(f"{name}: {LFS_POINTER}")
 
 
 @cache
