@@ -12,10 +12,12 @@ from jax import lax
 
 from spp_jax.ops.cpu import convolution as cpu_convolution
 from spp_jax.ops.cpu import pooling as cpu_pooling
+from spp_jax.ops.cpu import winograd
 from spp_jax.ops.dispatch import by_platform
 from spp_jax.ops.geometry import SlidingWindow
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
+SAME_3X3 = SlidingWindow(3, padding=(1, 1))
 # As in the authors' release; the paper gives none.
 LRN_WINDOW = SlidingWindow(3, padding=(1, 1))
 LRN_ALPHA = 5e-5
@@ -81,6 +83,23 @@ def _convolve_backward(window: SlidingWindow, saved: Any, cotangent: Array) -> t
 convolve.defvjp(
     lambda maps, kernel, window: (convolve(maps, kernel, window), (maps, kernel)),
     _convolve_backward,
+)
+
+
+@jax.custom_vjp
+def convolve_3x3(
+    maps: Float[Array, "B H W C"], kernel: Float[Array, "3 3 C O"]
+) -> Float[Array, "B H W O"]:
+    """`convolve` with `SAME_3X3`, in fewer multiplications where that is faster."""
+    portable = partial(portable_convolve, window=SAME_3X3)
+    if not winograd.is_faster(maps):
+        return portable(maps, kernel)
+    return by_platform(maps, kernel, cpu=winograd.convolve, portable=portable)
+
+
+convolve_3x3.defvjp(
+    lambda maps, kernel: (convolve_3x3(maps, kernel), (maps, kernel)),
+    partial(_convolve_backward, SAME_3X3),
 )
 
 

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from spp_jax.ops.cpu import transformer as cpu_transformer
+from spp_jax.ops.cpu.transformer import LayerWeights, Step
+from spp_jax.ops.dispatch import by_platform
 from spp_jax.shapes import Array, Bool, Float
 
 
@@ -15,9 +22,12 @@ def standardise(x: Float[Array, "T D"], epsilon: float) -> Float[Array, "T D"]:
     return centred * lax.rsqrt((centred * centred).mean(axis=-1, keepdims=True) + epsilon)
 
 
-def gelu(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The exact form. `jax.nn.gelu`'s goes through `erfc`, which is several times slower."""
-    return 0.5 * x * (1 + lax.erf(x * 0.5**0.5))
+def biased_gelu(x: Float[Array, "T D"], bias: Float[Array, "D"]) -> Float[Array, "T D"]:
+    """The exact GELU of `x + bias`."""
+    # The change of shape keeps XLA's CPU backend from working in place, without vectors.
+    parts = 2 - len(bias) % 2
+    y = x.reshape(len(x), parts, -1) + bias.reshape(1, parts, -1)
+    return (0.5 * y * (1 + lax.erf(y * 0.5**0.5))).reshape(x.shape)
 
 
 def attend(
@@ -25,15 +35,52 @@ def attend(
 ) -> Float[Array, "B N D"]:
     """Self-attention. Each token holds its queries, then its keys, then its values.
 
-    No token attends to one that is not valid, which must still be finite.
+    No token attends to one that is not valid. The first must be valid.
     """
     batch, count, _ = qkv.shape
     queries, keys, values = qkv.reshape(batch, count, 3, heads, -1).transpose(2, 0, 3, 1, 4)
+    counted = jnp.ones((batch, count), jnp.float32)
+    if is_valid is not None:
+        # Padding repeats the first key, so it raises no maximum, and is left out of both sums.
+        # That spares a mask on the scores, which are far more.
+        keys = jnp.where(is_valid[:, None, :, None], keys, keys[:, :, :1])
+        values = jnp.where(is_valid[:, None, :, None], values, 0)
+        counted = is_valid.astype(jnp.float32)
     scores = jnp.einsum("bhqd,bhkd->bhqk", queries * queries.shape[-1] ** -0.5, keys)
     scores = scores.astype(jnp.float32)
-    if is_valid is not None:
-        scores = jnp.where(is_valid[:, None, None], scores, -jnp.inf)
-    weights = jnp.exp(scores - lax.stop_gradient(scores.max(axis=-1, keepdims=True)))
+    highest = by_platform(
+        lax.stop_gradient(scores),
+        cpu=cpu_transformer.row_maxima,
+        portable=partial(jnp.max, axis=-1, keepdims=True),
+    )
+    weights = jnp.exp(scores - highest)
     mixed = jnp.einsum("bhqk,bhkd->bhqd", weights.astype(qkv.dtype), values)
-    mixed = (mixed / weights.sum(axis=-1, keepdims=True)).astype(qkv.dtype)
-    return mixed.swapaxes(1, 2).reshape(batch, count, -1)
+    mixed /= jnp.einsum("bhqk,bk->bhq", weights, counted)[..., None]
+    return mixed.astype(qkv.dtype).swapaxes(1, 2).reshape(batch, count, -1)
+
+
+def unrolled_layers(
+    step: Step, x: Array, shared: Array | None, layers: Sequence[LayerWeights]
+) -> Array:
+    @jax.jit  # So that it is traced once.
+    def apply(x: Array, shared: Array | None, layer: LayerWeights) -> Array:
+        return step(x, shared, layer.vectors, lambda rows, name: rows @ layer.matrices[name])
+
+    for layer in layers:
+        x = apply(x, shared, layer)
+    return x
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def through_layers(
+    step: Step, x: Array, shared: Array | None, layers: Sequence[LayerWeights]
+) -> Array:
+    """`x` after `step` has taken it through each of some layers of one shape."""
+    cpu, portable = partial(cpu_transformer.looped_layers, step), partial(unrolled_layers, step)
+    return by_platform(x, shared, layers, cpu=cpu, portable=portable)
+
+
+# Each turn of the loop would make a gradient for the matrices of every layer.
+through_layers.defjvp(
+    lambda step, primals, tangents: jax.jvp(partial(unrolled_layers, step), primals, tangents)
+)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from spp_jax import SlidingWindow
 from spp_jax.ops import layers
+from spp_jax.ops.cpu import winograd
 from spp_jax.ops.dispatch import for_products, stored
 from tests.samples import noise
 
@@ -99,3 +100,11 @@ def test_products_on_the_host_equal_those_on_the_device(monkeypatch):
     on_host = for_products(rows, 6) @ matrix
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert_allclose(on_host, (for_products(rows, 6) @ matrix)[:6], atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 24, 24, 32), (2, 23, 29, 33)])
+def test_winograds_convolution_equals_the_plain_one(shape):
+    maps, kernel = noise(*shape), noise(3, 3, shape[3], 5, seed=1) / 20
+    assert winograd.is_faster(maps)
+    plain = partial(layers.portable_convolve, window=layers.SAME_3X3)
+    assert_same_with_gradients(layers.convolve_3x3, plain, maps, kernel)

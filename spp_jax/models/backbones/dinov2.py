@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 
 from spp_jax.models.backbones.base import Backbone
 from spp_jax.models.backbones.configs import DINOV2, DinoV2Config
 from spp_jax.models.backbones.linear import Convolution, Dense
 from spp_jax.models.specs import MapSpec
 from spp_jax.ops.bicubic import resize_bicubic
+from spp_jax.ops.cpu.transformer import LayerWeights, Multiply
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import mask_padding
-from spp_jax.ops.tokens import attend, gelu, standardise
+from spp_jax.ops.tokens import attend, biased_gelu, standardise, through_layers
 from spp_jax.settings import to_json
 from spp_jax.shapes import Array, Bool, Float, Int
 
@@ -24,18 +29,17 @@ _TUNED_SHARE = 1 / 3
 
 class LayerNorm(nnx.Module):
     def __init__(self, config: DinoV2Config) -> None:
-        self.epsilon = config.epsilon
         self.scale = nnx.Param(jnp.ones(config.width))
         self.bias = nnx.Param(jnp.zeros(config.width))
 
-    def __call__(self, x: Float[Array, "T D"]) -> Float[Array, "T D"]:
-        normal = standardise(x, self.epsilon)
-        return (normal * self.scale[...][None] + self.bias[...][None]).astype(x.dtype)
+
+def _normalise(x: Array, scale: Array, bias: Array, epsilon: float) -> Array:
+    return (standardise(x, epsilon) * scale[None] + bias[None]).astype(x.dtype)
 
 
 class TransformerBlock(nnx.Module):
     def __init__(self, config: DinoV2Config, rngs: nnx.Rngs) -> None:
-        self.config, width, hidden = config, config.width, config.hidden
+        width, hidden = config.width, config.hidden
         self.attention_norm, self.mlp_norm = LayerNorm(config), LayerNorm(config)
         self.qkv = Dense(width, 3 * width, "gaussian", rngs)
         self.project = Dense(width, width, "gaussian", rngs)
@@ -45,19 +49,39 @@ class TransformerBlock(nnx.Module):
         self.attention_gain = nnx.Param(jnp.ones(width))
         self.mlp_gain = nnx.Param(jnp.ones(width))
 
-    def _activate(self, x: Array) -> Array:
-        if not self.config.swiglu:
-            return gelu(x)
-        return jax.nn.silu(x[:, : self.config.hidden]) * x[:, self.config.hidden :]
+    def weights(self, dtype: DTypeLike) -> LayerWeights:
+        """By names such as `qkv.kernel`."""
+        arrays = {
+            ".".join(map(str, path)): variable[...].astype(dtype)
+            for path, variable in nnx.to_flat_state(nnx.state(self))
+        }
+        return LayerWeights(*({k: v for k, v in arrays.items() if v.ndim == n} for n in (1, 2)))
 
-    def __call__(
-        self, x: Float[Array, "B*N D"], batch: int, is_valid: Bool[Array, "B N"] | None
-    ) -> Float[Array, "B*N D"]:
-        qkv = self.qkv(self.attention_norm(x)).reshape(batch, len(x) // batch, -1)
-        mixed = attend(qkv, self.config.heads, is_valid).reshape(x.shape)
-        x += self.project(mixed) * self.attention_gain[...].astype(x.dtype)[None]
-        hidden = self._activate(self.expand(self.mlp_norm(x)))
-        return x + self.contract(hidden) * self.mlp_gain[...].astype(x.dtype)[None]
+
+def _through_block(
+    config: DinoV2Config,
+    batch: int,
+    x: Float[Array, "B*N D"],
+    is_valid: Bool[Array, "B N"] | None,
+    vectors: Mapping[str, Array],
+    multiply: Multiply,
+) -> Float[Array, "B*N D"]:
+    def normalise(x: Array, name: str) -> Array:
+        return _normalise(x, vectors[f"{name}.scale"], vectors[f"{name}.bias"], config.epsilon)
+
+    def dense(x: Array, name: str) -> Array:
+        return multiply(x, f"{name}.kernel") + vectors[f"{name}.bias"][None]
+
+    def expand(x: Array) -> Array:
+        if not config.swiglu:
+            return biased_gelu(multiply(x, "expand.kernel"), vectors["expand.bias"])
+        both = dense(x, "expand")
+        return jax.nn.silu(both[:, : config.hidden]) * both[:, config.hidden :]
+
+    qkv = dense(normalise(x, "attention_norm"), "qkv").reshape(batch, len(x) // batch, -1)
+    mixed = attend(qkv, config.heads, is_valid).reshape(x.shape)
+    x += dense(mixed, "project") * vectors["attention_gain"][None]
+    return x + dense(expand(normalise(x, "mlp_norm")), "contract") * vectors["mlp_gain"][None]
 
 
 class DinoV2(Backbone):
@@ -107,9 +131,13 @@ class DinoV2(Backbone):
         if cells is not None:
             is_patch = mask_padding(jnp.ones((batch, rows, cols, 1)), cells).reshape(batch, -1) > 0
             is_valid = jnp.concatenate([jnp.ones((batch, 1), bool), is_patch], axis=1)
-        for index, block in enumerate(self.blocks):
-            x = block(jax.lax.stop_gradient(x) if 0 < index == frozen else x, batch, is_valid)
-        tokens, (name,) = self.norm(x).reshape(batch, -1, width), self.map_specs()
+        step = partial(_through_block, self.config, batch)
+        layers = [block.weights(x.dtype) for block in self.blocks]
+        if frozen:
+            x = through_layers(step, *jax.lax.stop_gradient((x, is_valid, layers[:frozen])))
+        x = through_layers(step, x, is_valid, layers[frozen:])
+        x = _normalise(x, self.norm.scale[...], self.norm.bias[...], self.config.epsilon)
+        tokens, (name,) = x.reshape(batch, -1, width), self.map_specs()
         return {name: tokens[:, 1:].reshape(patches.shape), CLASS_TOKEN: tokens[:, 0]}
 
     def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:

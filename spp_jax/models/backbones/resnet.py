@@ -13,7 +13,7 @@ from spp_jax.models.backbones.configs import RESNET, ResNetConfig
 from spp_jax.models.backbones.linear import POINTWISE, Convolution
 from spp_jax.models.specs import MapSpec
 from spp_jax.ops.geometry import Geometry, SlidingWindow
-from spp_jax.ops.layers import mask_padding, max_pool
+from spp_jax.ops.layers import SAME_3X3, convolve, convolve_3x3, mask_padding, max_pool
 from spp_jax.settings import to_json
 from spp_jax.shapes import Array, Float, Int
 
@@ -25,16 +25,23 @@ def _sizes_after(window: SlidingWindow, sizes: Array | None) -> Array | None:
     return None if sizes is None else window.output_size(sizes)
 
 
+def _weights(layer: Convolution, x: Array) -> tuple[Array, Float[Array, "1 1 1 O"]]:
+    return layer.kernel[...].astype(x.dtype), layer.bias[...].astype(x.dtype)[None, None, None]
+
+
+def _apply(layer: Convolution, window: SlidingWindow, x: Array, sizes: Array | None) -> Array:
+    if window != SAME_3X3:
+        return layer(x if window == POINTWISE else mask_padding(x, sizes), window)
+    kernel, bias = _weights(layer, x)
+    return convolve_3x3(mask_padding(x, sizes), kernel) + bias
+
+
 class ResidualBlock(nnx.Module):
     def __init__(self, config: ResNetConfig, stage: int, block: int, rngs: nnx.Rngs) -> None:
         shapes, shortcut = config.kernel_shapes(stage, block), config.shortcut_shape(stage, block)
         self.stride = config.stride(stage, block)
         spatial = SlidingWindow(3, self.stride, (1, 1))
-        self.windows = (
-            (POINTWISE, spatial, POINTWISE)
-            if config.bottleneck
-            else (spatial, SlidingWindow(3, 1, (1, 1)))
-        )
+        self.windows = (POINTWISE, spatial, POINTWISE) if config.bottleneck else (spatial, SAME_3X3)
         self.layers = nnx.List([Convolution(shape, "he", rngs) for shape in shapes])
         self.shortcut = None if shortcut is None else Convolution(shortcut, "he", rngs)
 
@@ -45,7 +52,7 @@ class ResidualBlock(nnx.Module):
         branch = x
         for index, (layer, window) in enumerate(zip(self.layers, self.windows, strict=True)):
             branch = jax.nn.relu(branch) if index else branch
-            branch = layer(branch if window == POINTWISE else mask_padding(branch, sizes), window)
+            branch = _apply(layer, window, branch, sizes)
             sizes = _sizes_after(window, sizes)
         if self.shortcut is not None:
             steps = 1, self.stride, self.stride, 1
@@ -78,9 +85,10 @@ class ResNet(Backbone):
         return specs
 
     def _outputs(self, images: Array, sizes: Array | None, tune_all: bool) -> dict[str, Array]:
-        x, sizes = self.stem(mask_padding(images, sizes), _STEM), _sizes_after(_STEM, sizes)
-        # The ReLU commutes with the maximum, and has a quarter of the cells after it.
-        x, sizes = jax.nn.relu(max_pool(x, sizes, _POOL)), _sizes_after(_POOL, sizes)
+        kernel, bias = _weights(self.stem, images)
+        x, sizes = convolve(mask_padding(images, sizes), kernel, _STEM), _sizes_after(_STEM, sizes)
+        # The bias and the ReLU commute with the maximum, and have a quarter of the cells after it.
+        x, sizes = jax.nn.relu(max_pool(x, sizes, _POOL) + bias), _sizes_after(_POOL, sizes)
         maps, stride = {}, _STEM.stride * _POOL.stride
         for block in self.blocks:
             x, sizes = block(x, sizes)
