@@ -46,7 +46,7 @@ def main(
         elif not path.exists():
             raise InputError(f"{flag} {path}: no such file or folder")
     commands = start_up.rows(inputs.photograph(image), boxes)
-    commands += [transfer.row(images)] if images else []
+    commands += transfer.rows(images) if images else []
     commands = [row for row in commands if is_chosen(row.title)]
     compared = [row for row in comparisons.rows(image, boxes) if is_chosen(row.title)]
     if not commands and not compared:

@@ -7,8 +7,16 @@ from pathlib import Path
 
 from experiments.benchmarks import inputs, pooling
 from experiments.benchmarks.harness import Row
+from spp_jax.models.names import DINOV2_SMALL, LITE0, RESNET18, RESNET50
 
-_LITE0_RUNS = (("224", (224, 224), 24, (1, 3, 12)), ("512x384", (384, 512), 8, (1, 2, 4)))
+# The title's start, the network, the peer's function, the size, the images and the peer's batches.
+_FORWARD_RUNS = (
+    ("Lite0 forward at 224", LITE0, "lite0", (224, 224), 24, (1, 3, 12)),
+    ("Lite0 forward at 512x384", LITE0, "lite0", (384, 512), 8, (1, 2, 4)),
+    ("ResNet-18 forward at 224", RESNET18, "resnet_logits", (224, 224), 16, (1, 2, 8)),
+    ("ResNet-50 forward at 224", RESNET50, "resnet_logits", (224, 224), 8, (1, 2, 4)),
+    ("DINOv2-small forward at 224", DINOV2_SMALL, "dinov2_features", (224, 224), 8, (1, 2, 4)),
+)
 
 
 def _zf5_rows(image: Path | None) -> list[Row]:
@@ -27,17 +35,17 @@ def _zf5_rows(image: Path | None) -> list[Row]:
     ]
 
 
-def _lite0_rows(image: Path | None) -> list[Row]:
+def _forward_rows(image: Path | None) -> list[Row]:
     return [
         Row(
-            f"Lite0 forward at {name}, batched, per image",
-            partial(inputs.lite0_batch, image, size, count, batch_sizes),
-            "lite0",
-            "lite0",
+            f"{title}, batched, per image",
+            partial(inputs.pretrained_batch, name, image, size, count, batch_sizes),
+            "forward",
+            peer,
             tolerance=1e-4,
             scales=(1 / count, 1 / count),
         )
-        for name, size, count, batch_sizes in _LITE0_RUNS
+        for title, name, peer, size, count, batch_sizes in _FORWARD_RUNS
     ]
 
 
@@ -73,7 +81,7 @@ def rows(image: Path | None, boxes: Path | None) -> list[Row]:
     return [
         *pooling.rows(image),
         *_zf5_rows(image),
-        *_lite0_rows(image),
+        *_forward_rows(image),
         *(_detector_rows(boxes) if boxes else []),
         _rcnn_row(image),
     ]

@@ -23,9 +23,11 @@ from spp_jax.detect.learned.tiles import whole_shape
 from spp_jax.errors import InputError
 from spp_jax.models import paper_network
 from spp_jax.models.backbones.efficientnet import EfficientNetLite
-from spp_jax.models.names import LITE0, SPPNET_VOC
+from spp_jax.models.backbones.resnet import ResNet
+from spp_jax.models.names import SPPNET_VOC
 from spp_jax.models.network import Network
 from spp_jax.models.weights import weights_of
+from spp_jax.ops.cpu.winograd import OF_INPUT, OF_KERNEL, OF_OUTPUT
 from spp_jax.settings import to_json
 
 SIZE_AT_688, WINDOWS = (688, 928), 2000
@@ -116,11 +118,26 @@ def _lite(network: Network) -> Inputs:
     return {**weights_of(network), "strides": strides}
 
 
-def lite0_batch(path: Path | None, size: Size, count: int, batch_sizes: Sequence[int]) -> Inputs:
+def _for_the_peer(network: Network) -> Inputs:
+    backbone, settings = network.backbone, network.preprocessing
+    if isinstance(backbone, EfficientNetLite):
+        return _lite(network)
+    arrays: Inputs = {**weights_of(network), "mean": settings.mean, "deviation": settings.deviation}
+    if isinstance(backbone, ResNet):
+        arrays["strides"] = [block.stride for block in backbone.blocks]
+        arrays["winograd.input"], arrays["winograd.kernel"] = OF_INPUT, OF_KERNEL
+        arrays["winograd.output"] = OF_OUTPUT
+    return arrays
+
+
+def pretrained_batch(
+    name: str, path: Path | None, size: Size, count: int, batch_sizes: Sequence[int]
+) -> Inputs:
     """`count` different views of the photograph, and the batch sizes for the peer to try."""
     pixels = resize(open_image(photograph(path)), size)
     images = np.stack([np.roll(pixels, 8 * index, axis=1) for index in range(count)])
-    return _lite(spp_jax.load(LITE0)) | {"images": images, "batch_sizes": batch_sizes}
+    work: Inputs = {"name": name, "images": images, "batch_sizes": batch_sizes}
+    return _for_the_peer(spp_jax.load(name)) | work
 
 
 def voc_detector(dataset: Path) -> Inputs:

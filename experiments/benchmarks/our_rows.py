@@ -23,7 +23,7 @@ from spp_jax.detect.running import detect_each
 from spp_jax.models import paper_network
 from spp_jax.models.backbones.base import Backbone
 from spp_jax.models.compiled import compiled
-from spp_jax.models.names import LITE0, SPPNET_VOC
+from spp_jax.models.names import SPPNET_VOC
 from spp_jax.models.network import Network
 from spp_jax.models.weights import with_weights
 from spp_jax.parallel import heavy_job_count, parallel_map
@@ -100,13 +100,14 @@ def rcnn_convolutions(inputs: Inputs) -> Side:
     return lambda: sum(1 for _ in run_in_buckets(run, jobs)), np.asarray
 
 
-def _logits(network: Network, images: jax.Array) -> jax.Array:
-    return network(images)["logits"]
+def _output(network: Network, name: str, images: jax.Array) -> jax.Array:
+    return network(images)[name]
 
 
-def lite0(inputs: Inputs) -> Side:
-    """In the batches and the threads that `run_in_buckets` would use."""
-    run, images = compiled(_logits, spp_jax.load(LITE0)), inputs["images"]
+def forward(inputs: Inputs) -> Side:
+    """To the logits, or else the pooled features, batched and threaded as by `run_in_buckets`."""
+    network, images = spp_jax.load(str(inputs["name"])), inputs["images"]
+    run = compiled(_output, network, "logits" if network.classes else "pooled")
     size = batch_size_for((images.shape[1], images.shape[2]), has_fc=False)
     batches = [images[start : start + size] for start in range(0, len(images), size)]
 

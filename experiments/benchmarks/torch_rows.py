@@ -6,7 +6,7 @@ every short cut that our side takes. Where the best depends on the machine, a ro
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -16,9 +16,11 @@ from torch.nn import functional
 from torchvision.ops import roi_pool
 
 from experiments.benchmarks.peer.detector import Detector
+from experiments.benchmarks.peer.dinov2 import dinov2
 from experiments.benchmarks.peer.layers import Inputs, channels_last, convolution, dense, filters
 from experiments.benchmarks.peer.lite import lite
 from experiments.benchmarks.peer.regions import pool_windows, pyramid
+from experiments.benchmarks.peer.resnet import resnet
 from experiments.benchmarks.peer.threads import SCHEDULES, in_turn, side_by_side
 from experiments.benchmarks.worker import Side, best_detections
 
@@ -132,20 +134,33 @@ def scoring(inputs: Inputs) -> Side:
     return work, lambda result: result[0].numpy()
 
 
-def lite0(inputs: Inputs) -> Side:
-    backbone, images = lite(inputs), channels_last(inputs["images"])
-    classify = dense(inputs["head.output.kernel"], inputs["head.output.bias"])
-
-    @torch.inference_mode()
-    def logits(batch: Tensor) -> Tensor:
-        return classify(backbone(batch)[1][-1].mean((2, 3)))
-
+def _batched(inputs: Inputs, networks: Mapping[str, Callable[[Tensor], Tensor]]) -> Side:
+    """Each network, named by what it adds to a form's name, in each batch size and schedule."""
+    images = channels_last(inputs["images"])
     forms = {
-        f"batches of {size}, {name}": partial(schedule, logits, images.split(size))
+        f"batches of {size}, {name}{variant}": partial(
+            schedule, torch.inference_mode()(network), images.split(size)
+        )
+        for variant, network in networks.items()
         for name, schedule in SCHEDULES.items()
         for size in inputs["batch_sizes"].tolist()
     }
     return forms, lambda batches: torch.cat(batches).numpy()
+
+
+def lite0(inputs: Inputs) -> Side:
+    backbone = lite(inputs)
+    classify = dense(inputs["head.output.kernel"], inputs["head.output.bias"])
+    return _batched(inputs, {"": lambda batch: classify(backbone(batch)[1][-1].mean((2, 3)))})
+
+
+def resnet_logits(inputs: Inputs) -> Side:
+    tiled = {f", Winograd to {most} channels": resnet(inputs, most) for most in (128, 256)}
+    return _batched(inputs, {"": resnet(inputs, 0), **tiled})
+
+
+def dinov2_features(inputs: Inputs) -> Side:
+    return _batched(inputs, {"": dinov2(inputs)})
 
 
 def detect_in_turn(inputs: Inputs) -> Side:

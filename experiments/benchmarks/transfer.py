@@ -17,6 +17,7 @@ from experiments.benchmarks.start_up import CommandRow, Timing, beside_unit
 from spp_jax.data.files import is_clutter
 from spp_jax.data.images.finding import expand_images
 from spp_jax.errors import InputError
+from spp_jax.models.names import LITE0
 
 FITTED_PER_CLASS, _TESTED_PER_CLASS = 30, 10
 
@@ -47,10 +48,10 @@ def link_split(images: Path, fitted: Path, tested: Path) -> int:
     return total
 
 
-def _fit(images: Path, title: str, folder: Path) -> Timing:
+def _fit(images: Path, flags: Sequence[str], title: str, folder: Path) -> Timing:
     fitted, tested, model = folder / "fitted", folder / "tested", folder / "model"
     count = link_split(images, fitted, tested)
-    fitting = ["fit-classifier", "--data", fitted, "--out", model]
+    fitting = ["fit-classifier", "--data", fitted, "--out", model, *flags]
     timing = beside_unit(fitting, title, folder, repeats=1, warm=False)
     testing = subprocess.run(
         [sys.executable, "-m", "spp_jax", "evaluate", model, "--data", tested, "--json"],
@@ -65,6 +66,12 @@ def _fit(images: Path, title: str, folder: Path) -> Timing:
     return {**timing, "note": note, "accuracy": accuracy}
 
 
-def row(images: Path) -> CommandRow:
-    title = f"spp fit-classifier, {FITTED_PER_CLASS} images per class, empty cache"
-    return CommandRow(title, partial(_fit, images))
+def rows(images: Path) -> list[CommandRow]:
+    """With the default backbone, and with the quick one."""
+    work = f"{FITTED_PER_CLASS} images per class, empty cache"
+    return [
+        CommandRow(
+            f"{' '.join(['spp fit-classifier', *flags])}, {work}", partial(_fit, images, flags)
+        )
+        for flags in ([], ["--backbone", LITE0])
+    ]
