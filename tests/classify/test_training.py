@@ -3,6 +3,7 @@ import shutil
 import signal
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -146,6 +147,16 @@ def test_pre_training_on_objects_in_bfloat16_with_the_paper_s_recipe(config, tmp
     assert result.network.classes == ("blue", "green")
     assert result.history[0]["loss"] == pytest.approx(np.log(2), abs=0.02)
     assert {array.dtype.name for array in weights_of(result.network).values()} == {"float32"}
+
+
+def test_the_data_is_read_in_the_encoding_given(config):
+    root = Path(config.data)
+    images = sorted(path.relative_to(root).as_posix() for path in root.glob("*/*"))
+    rows = [f"{image},{'猫狗'[number % 2]}" for number, image in enumerate(images)]
+    (root / "labels.csv").write_text("\n".join(["filename,label", *rows]), "gbk")
+    config = replace(config, data=str(root / "labels.csv"))
+    assert set(loop._open(replace(config, encoding="gbk")).classes) == {"猫", "狗"}
+    assert set(loop._open(replace(config, encoding="cp1252")).classes) == {"Ã¨", "¹·"}
 
 
 def test_imagenet_gets_the_paper_s_recipe(config):
