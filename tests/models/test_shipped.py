@@ -22,8 +22,8 @@ FILE = shipped_file("sppnet-voc")
 def test_sppnet_voc_finds_the_person_in_a_portrait(spp, tmp_path):
     portrait = get_sample_data("grace_hopper.jpg", asfileobj=False)
     drawn = tmp_path / "drawn.png"
-    status, printed, said = spp("detect", "sppnet-voc", portrait, "--json", "--draw", drawn)
-    assert "--draw names a folder" in said and (drawn / "grace_hopper.jpg").is_file()
+    status, printed, _ = spp("detect", "sppnet-voc", portrait, "--json", "--draw", drawn)
+    assert drawn.is_file()
     best = json.loads(printed)["detections"][0]
     assert (status, best["label"]) == (0, "person")
     assert box_iou(np.array([best["box"]]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
