@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -122,6 +123,15 @@ def _list_folder(folder: Path, inventory: Inventory) -> list[Path]:
     if documents:
         inventory.documents[folder] = sorted(documents)
     return [folder / name for name in sorted(folders)]
+
+
+def inventory_of_folders(root: Path, folders: Iterable[Path]) -> Inventory:
+    """The files of just these folders under `root`. One that is gone has none."""
+    inventory = Inventory(root)
+    for folder in sorted(folders):
+        with suppress(OSError):
+            _list_folder(folder, inventory)
+    return inventory
 
 
 def take_inventory(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import re
 import time
 from collections import Counter
@@ -19,7 +20,7 @@ from spp_jax.data.files import IMAGE_SUFFIXES, files_in, read_lines
 from spp_jax.data.formats import coco, label_studio, labelme, voc, yolo, yolo_config
 from spp_jax.data.formats.names import LabelFormat
 from spp_jax.data.formats.records import Labelled
-from spp_jax.data.formats.saved import NOTE, record_images, recorded_images
+from spp_jax.data.formats.saved import NOTE, SavedImages, record_images, recorded_images
 from spp_jax.data.naming import clean_name
 from spp_jax.data.spellings import real, tidied
 from spp_jax.errors import InputError, require_choice
@@ -60,7 +61,7 @@ def _named(images: Sequence[Path], folder: Path) -> tuple[Path, dict[Path, str]]
         common = Path(os.path.commonpath([image.parent for image in spelt.values()]))
     except ValueError as error:
         raise InputError("labels are saved for one or more images, all on one drive") from error
-    root = recorded_images(folder) or real(common)
+    root = earlier.root if (earlier := recorded_images(folder)) else real(common)
     if not real(common).is_relative_to(root):
         raise InputError(f"{folder} holds labels for the images in {root}; {_ELSEWHERE}")
     way = real(common).relative_to(root)
@@ -144,7 +145,7 @@ class LabelWriter:
             raise InputError(f"{image} is not one of the images that labels were planned for")
         labelled = self._labelled(path, size, found)
         if not self._added:
-            record_images(self.folder, self.image_folder)
+            self._record_images()
         if file := self._files.get(path):
             if path not in self._added:  # Someone may have been annotating meanwhile.
                 self._require_free([file])
@@ -152,6 +153,12 @@ class LabelWriter:
         self._added[path] = labelled
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self._save_shared_files(is_finished=False)
+
+    def _record_images(self) -> None:
+        folders = frozenset(posixpath.dirname(name) or "." for name in self._names.values())
+        earlier = recorded_images(self.folder)
+        folders |= earlier.folders if earlier else frozenset()
+        record_images(self.folder, SavedImages(self.image_folder, folders))
 
     def _labelled(self, path: Path, size: tuple[int, int], found: Detections) -> Labelled:
         height, width = map(int, size)

@@ -27,7 +27,12 @@ from spp_jax.data.formats.names import Format
 from spp_jax.data.formats.records import Claim, Reading
 from spp_jax.data.formats.saved import recorded_images
 from spp_jax.data.formats.tfds import read_tfds
-from spp_jax.data.inventory import DOCUMENT_SUFFIXES, Inventory, take_inventory
+from spp_jax.data.inventory import (
+    DOCUMENT_SUFFIXES,
+    Inventory,
+    inventory_of_folders,
+    take_inventory,
+)
 from spp_jax.data.naming import is_secondary
 from spp_jax.data.problems import Problems
 from spp_jax.data.spellings import real, spelt_from, tidied
@@ -165,14 +170,16 @@ def _image_inventory(images: str | os.PathLike[str], format: Format | None) -> I
     return inventory
 
 
-def _images_of_saved_labels(inventory: Inventory) -> Path | None:
-    """The folder that `spp detect --save` noted, unless the labels have since been given others."""
-    if (folder := recorded_images(inventory.root)) is None:
+def _images_of_saved_labels(inventory: Inventory) -> Inventory | None:
+    """Those that `spp detect --save` noted, unless the labels have since been given others."""
+    if (saved := recorded_images(inventory.root)) is None:
         return None
-    own = (place for place, names in inventory.images.items() if names)
-    others = (place for place in own if not real(place).is_relative_to(folder))
+    root = spelt_from(inventory.root, saved.root)
+    pool = inventory_of_folders(root, (root / folder for folder in saved.folders))
+    noted = set(map(real, pool.images))
+    others = (p for p, names in inventory.images.items() if names and real(p) not in noted)
     is_current = all(any(map(is_secondary, inventory.parts(place))) for place in others)
-    return spelt_from(inventory.root, folder) if is_current else None
+    return pool if is_current and any(pool.images.values()) else None
 
 
 def _is_stray(
@@ -197,9 +204,9 @@ def _read_path(
 ) -> Dataset:
     inventory = _inventory_of(path)
     pages.peers = inventory.files(DOCUMENT_SUFFIXES)
-    if images is None and format != "folders" and task != "classification":
-        images = _images_of_saved_labels(inventory)
     pool = None if images is None else _image_inventory(images, format)
+    if pool is None and format != "folders" and task != "classification":
+        pool = _images_of_saved_labels(inventory)
     claims = _claims(inventory, format)
     names = [name for name, claim in claims.items() if claim.files]
     if not inventory.focus and pool is None:

@@ -167,6 +167,15 @@ def test_frames_that_are_written_among_the_labels_as_they_come(tmp_path, format)
     assert_reads_back(open_dataset(tmp_path / "out"), images)
 
 
+def test_what_lies_between_two_distant_folders_is_not_searched(tmp_path):
+    images = [put(tmp_path / name) for name in ("home/me/a.jpg", "media/card/a.jpg")]
+    put(tmp_path / "home/someone else/b.jpg")
+    save(tmp_path / "out", "yolo", images)
+    dataset = open_dataset(tmp_path / "out")
+    assert_reads_back(dataset, images)
+    assert not dataset.problems
+
+
 def test_labels_that_appear_during_a_run_are_kept(tmp_path):
     (image,) = photos(tmp_path, "a.jpg")
     late = LabelWriter(tmp_path / "out", "voc", [image], CLASSES)
