@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from spp_jax.classify.image_lists import image_list
 from spp_jax.classify.transfer.features import FeatureSpec, View, extract_features, feature_length
+from spp_jax.data.image_lists import image_list
 from spp_jax.data.images.decoding import ImageSource
 from spp_jax.loading import load_network
 from spp_jax.models.names import LITE0

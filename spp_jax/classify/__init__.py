@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from spp_jax.classify.training.loop import TrainResult, train
     from spp_jax.classify.transfer.classifier import Classifier, fit_classifier
     from spp_jax.classify.transfer.features import FeatureSpec, extract_features
+    from spp_jax.data.predictions import Prediction
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            "data.predictions": ["Prediction"],
             "classify.evaluation": ["ErrorRates", "evaluate", "predict"],
             "classify.training.config": ["TrainConfig"],
             "classify.training.loop": ["TrainResult", "train"],
@@ -26,6 +28,7 @@ __all__ = [
     "Classifier",
     "ErrorRates",
     "FeatureSpec",
+    "Prediction",
     "TrainConfig",
     "TrainResult",
     "evaluate",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from spp_jax.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from spp_jax.data.detections import Detections
+    from spp_jax.data.detections import Detection, Detections
     from spp_jax.data.results import read_results, write_results
     from spp_jax.detect.config import (
         DetectorConfig,
@@ -33,7 +33,7 @@ else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
-            "data.detections": ["Detections"],
+            "data.detections": ["Detection", "Detections"],
             "data.results": ["read_results", "write_results"],
             "detect.config": [
                 "DetectorConfig",
@@ -61,6 +61,7 @@ else:
     )
 
 __all__ = [
+    "Detection",
     "DetectionScores",
     "Detections",
     "Detector",

@@ -12,6 +12,7 @@ from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Seen
 from spp_jax.data.image_lists import Images, for_one_or_each
 from spp_jax.data.images.decoding import Decoded, ImageSource, UnreadableImageError, succeeded
+from spp_jax.detect.selection import Selection
 from spp_jax.errors import InputError
 from spp_jax.lazy import from_above
 
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
     from spp_jax.detect.config import ProposalConfig
     from spp_jax.shapes import Float, Host
 
-# What a class scores everywhere when it has nothing to learn from.
-NEVER = -1e4
 MOST_PER_CLASS = 100
 # Of all of an image's tiles, or of several detectors, together.
 MOST_DETECTIONS = 5000
@@ -91,15 +90,13 @@ class BaseDetector(ABC):
         """
         if conf is not None and not 0 <= conf <= 1:
             raise InputError(f"conf is a probability, from 0 to 1; got {conf}")
-        threshold = 0.0 if conf is None else NEVER / 2
+        wanted = Selection(conf=conf, all_labels=all_labels)
 
         def in_each(sources: Sequence[ImageSource]) -> Iterator[Detections]:
-            results = from_above("detect.running").detect_each([self], sources, threshold)
+            results = from_above("detect.running").detect_each([self], sources, wanted.least_score)
             for source, result in zip(sources, results, strict=True):
                 (found,) = succeeded([result])
-                found = replace(found.named(self.classes), image=source)
-                found = found if conf is None else found[found.confidence >= conf]
-                yield found if all_labels else found.one_label_each()
+                yield wanted.reported(replace(found.named(self.classes), image=source))
 
         return for_one_or_each(in_each, images)
 

@@ -19,7 +19,8 @@ from spp_jax.data.images.decoding import (
     decode_once,
     succeeded,
 )
-from spp_jax.detect.interface import MOST_DETECTIONS, NEVER, BaseDetector, Search, WindowSource
+from spp_jax.detect.interface import MOST_DETECTIONS, BaseDetector, Search, WindowSource
+from spp_jax.detect.selection import NEVER
 from spp_jax.errors import InputError
 from spp_jax.parallel import core_count, heavy_job_count, parallel_map
 from spp_jax.progress import listed, log, track, warn_once

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spp_jax.data.detections import Detections
-from spp_jax.detect.interface import NEVER
+
+# What a class scores everywhere when it has nothing to learn from.
+NEVER = -1e4
 
 
 @dataclass(frozen=True)

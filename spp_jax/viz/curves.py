@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spp_jax.metrics.average_precision import METRIC_NAMES, Curve, Metric
-from spp_jax.shapes import Float, Host
 from spp_jax.viz.figures import plain
 from spp_jax.viz.fonts import font_families, legible_names
 
@@ -38,20 +36,6 @@ def training_curves(history: Sequence[Mapping[str, float]], title: str) -> Figur
     loss.legend()
     error.legend()
     figure.suptitle(plain(title), fontfamily=font_families(plain(title)))
-    return figure
-
-
-def loss_curves(losses: Mapping[str, Float[Host, "steps"]], epochs: int) -> Figure:
-    """Each loss, averaged over a fiftieth of the steps at a time."""
-    figure = Figure(figsize=(3.6 * len(losses), 3.2), layout="constrained")
-    for place, (name, values) in enumerate(losses.items(), start=1):
-        runs = np.array_split(np.arange(len(values)), min(len(values), 50))
-        axes = figure.add_subplot(1, len(losses), place)
-        ends = [epochs * (run[-1] + 1) / len(values) for run in runs]
-        axes.plot(ends, [values[run].mean() for run in runs], marker=".")
-        axes.set(title=name, xlabel="epoch", xlim=(0, None))
-        axes.grid(alpha=0.3)
-    figure.suptitle("Training losses")
     return figure
 
 

@@ -8,7 +8,7 @@ from sklearn.utils import estimator_checks
 
 from spp_jax import InputError
 from spp_jax.classify import extract_features, predict
-from spp_jax.classify.image_lists import image_list
+from spp_jax.data.image_lists import image_list
 from spp_jax.transformer import PyramidFeatures
 from tests.samples import photo, tiny_network
 

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from spp_jax.detect.config import SvmConfig
-from spp_jax.detect.interface import NEVER
 from spp_jax.detect.layers import Linear, side_by_side, through
 from spp_jax.detect.paper.training_set import Labelled, TrainingImage, TrainingSet, random_windows
 from spp_jax.detect.paper.windows import WindowFeatures
+from spp_jax.detect.selection import NEVER
 from spp_jax.detect.suppression import survivors
 from spp_jax.progress import log, track
 from spp_jax.shapes import Bool, Float, Host, Int
