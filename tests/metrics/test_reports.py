@@ -232,6 +232,7 @@ def test_a_report_inside_a_dataset_does_not_join_it(spp, tmp_path, monkeypatch):
 
 def test_a_report_needs_neither_jax_nor_matplotlib(score, tmp_path):
     code = "import sys; from spp_jax.cli.main import main; assert not main(sys.argv[1:]); "
+    code += "import spp_jax.loading, spp_jax.detect.running; "  # All else that evaluate needs.
     code += "assert not {'jax', 'flax', 'matplotlib'} & set(sys.modules)"
     command = [sys.executable, "-c", code, *map(os.fspath, score), "--report", tmp_path / "report"]
     subprocess.run(command, check=True, capture_output=True)

@@ -1,5 +1,5 @@
 // Line charts whose vertical axis runs from 0 to 100%.
-const PLOT = { left: 42, right: 346, top: 14, bottom: 182 };
+const PLOT = { left: 42, right: 340, top: 14, bottom: 182 };
 const asPercent = (share) => `${Math.round(100 * share)}%`;
 
 function chart(svg, [low, high], title, format) {

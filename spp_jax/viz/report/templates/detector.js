@@ -2,6 +2,8 @@ const data = JSON.parse(one("#data").textContent);
 const [classFilter, kindFilter] = [one("#class-filter"), one("#kind-filter")];
 // Captions may cover this share of a picture. The others show under the pointer.
 const CAPTIONED_SHARE = 0.12;
+// Of more right boxes than this, the captions would draw the eye from the errors.
+const FEW_ENOUGH_TO_CAPTION = 6;
 const wanted = { label: "", kind: "" };
 
 const asMark = ([place, label, outcome, other, confidence]) => (
@@ -40,7 +42,8 @@ const area = (place) => place.width * place.height;
 // Errors first, and no caption over another, or over much of an error's box.
 function placeCaptions(picture) {
   const errors = all(".box:not(.faded, .right, .ignored)", picture);
-  const boxes = [...errors, ...all(".box.right:not(.faded)", picture)].slice(0, 100);
+  const right = all(".box.right:not(.faded)", picture);
+  const boxes = [...errors, ...(right.length <= FEW_ENOUGH_TO_CAPTION ? right : [])].slice(0, 100);
   boxes.forEach((box) => box.classList.add("captioned"));
   const outlines = errors.map((box) => box.getBoundingClientRect());
   const places = boxes.map((box) => box.firstChild.getBoundingClientRect());
