@@ -1,7 +1,9 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib.cbook import get_sample_data
 
 import spp_jax
 from spp_jax import classify, data, detect, models, viz
@@ -24,6 +26,7 @@ def test_example(name, tmp_path, monkeypatch):
     class_folders(Path("pets"), 2)
     scene_folder(Path("labelled"))
     tiny_network().save("runs/zf5")
+    shutil.copy(get_sample_data("grace_hopper.jpg", asfileobj=False), "photo.jpg")
     assert "assert" in EXAMPLES[name]
     exec(EXAMPLES[name], {})
 
