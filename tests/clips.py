@@ -27,7 +27,7 @@ def write_clip(path, frames=6, *, times=None, codec="libx264", prepare=None, **o
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(f"file:{path}", "w", container_options=options) as container:
         stream = container.add_stream(codec, 10)
-        stream.height, stream.width = frames[0].shape[:2]
+        stream.codec_context.height, stream.codec_context.width = frames[0].shape[:2]
         stream.codec_context.time_base = tick
         if prepare:
             prepare(stream)

@@ -31,10 +31,10 @@ class _Encoder:
         rate = Fraction(1 / first.interval).limit_denominator(100_000)
         self._stream = stream = container.add_stream("libx264", rate, _X264)
         self._size, self._container, self._tick = first.image.size, container, -1
-        stream.width, stream.height = (side + side % 2 for side in self._size)
-        stream.pix_fmt, stream.thread_type = "yuv420p", "AUTO"
-        stream.time_base = stream.codec_context.time_base = Fraction(1, _TICKS_A_SECOND)
         codec = stream.codec_context
+        codec.width, codec.height = (side + side % 2 for side in self._size)
+        codec.pix_fmt, codec.thread_type = "yuv420p", "AUTO"
+        stream.time_base = codec.time_base = Fraction(1, _TICKS_A_SECOND)
         codec.color_primaries = codec.color_trc = _BT709
         codec.colorspace, codec.color_range = _BT601, _LIMITED_RANGE
         self._converter, self._last_ticks = VideoReformatter(), round(_TICKS_A_SECOND / rate)

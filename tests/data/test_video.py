@@ -61,6 +61,15 @@ def test_a_phone_s_rotation_is_applied(tmp_path, turns, mirrored):
         )
 
 
+def test_tags_that_are_not_utf_8_do_no_harm(tmp_path):
+    clip = write_clip(
+        tmp_path / "a.mp4", 2, prepare=lambda s: s.metadata.update(handler_name="cafe")
+    )
+    assert b"cafe" in clip.read_bytes()
+    clip.write_bytes(clip.read_bytes().replace(b"cafe", "café".encode("cp1252")))
+    assert len(list(read_frames(clip))) == 2
+
+
 def test_pixels_are_made_square(tmp_path):
     def widen(stream):
         stream.codec_context.sample_aspect_ratio = Fraction(3, 2)
@@ -73,7 +82,9 @@ def test_pixels_are_made_square(tmp_path):
 def test_colours_at_any_depth_and_range(tmp_path, pixel_format):
     pixels = np.full((32, 32, 3), (220, 60, 20), np.uint8)
     clip = write_clip(
-        tmp_path / "a.mp4", [pixels], prepare=lambda s: setattr(s, "pix_fmt", pixel_format)
+        tmp_path / "a.mp4",
+        [pixels],
+        prepare=lambda s: setattr(s.codec_context, "pix_fmt", pixel_format),
     )
     assert np.abs(np.asarray(next(read_frames(clip)).image, int) - pixels).max() <= 4
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -71,10 +72,11 @@ def _opened(path: Path) -> Iterator[tuple[InputContainer, VideoStream]]:
         refuse_lfs_pointer(str(path), start := first_bytes(path))
     except OSError as error:
         raise UnreadableImageError(f"{path}: {(error.strerror or str(error)).lower()}") from error
+    # Before 19, which has no such option, PyAV fails on tags that are not UTF-8.
+    is_strict = int(av.__version__.partition(".")[0]) < 19
+    open_file = partial(av.open, metadata_errors="replace") if is_strict else av.open
     try:
-        container = av.open(
-            local_url(path), container_options=_ONLY_THIS_FILE, metadata_errors="replace"
-        )
+        container = open_file(local_url(path), "r", container_options=_ONLY_THIS_FILE)
     except av.FFmpegError as error:
         cause = (
             "this video's index is missing or damaged, as when a recording or a copy is cut short"
@@ -85,9 +87,9 @@ def _opened(path: Path) -> Iterator[tuple[InputContainer, VideoStream]]:
     with container:
         if not (tracks := _tracks(container)):
             raise UnreadableImageError(f"{path}: there is no video in this file")
-        stream = max(tracks, key=lambda track: track.width * track.height)
+        stream = max(tracks, key=lambda each: each.codec_context.width * each.codec_context.height)
         stream.codec_context.options = {"max_pixels": str(MAX_IMAGE_PIXELS)}
-        stream.thread_type = "AUTO"
+        stream.codec_context.thread_type = "AUTO"
         yield container, stream
 
 
