@@ -1,17 +1,48 @@
-"""Choosing a path by platform, and steering XLA's CPU fusion."""
+"""Choosing an operator's form by platform, and steering XLA's CPU fusion."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Forms: TypeAlias = Mapping[Callable[..., Any], Callable[..., Any]]
+
+_forms: ContextVar[Forms | None] = ContextVar("forms", default=None)
+# `jit` keeps a trace for each value of this context.
+_tracing_context = cache(jax.make_user_context)
 
 
+def replaceable(operator: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark an operator whose loops or fences suit only XLA, so that an exporter can replace it."""
+
+    @wraps(operator)
+    def marked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        return (_forms.get() or {}).get(marked, operator)(*arguments, **options)
+
+    return marked
+
+
+@contextmanager
+def replacing(forms: Forms) -> Iterator[None]:
+    """On this thread, each `replaceable` operator in `forms` gives way to its form there."""
+    token = _forms.set(forms)
+    try:
+        with _tracing_context()(tuple(forms.items())):
+            yield
+    finally:
+        _forms.reset(token)
+
+
+@replaceable
 def by_platform(
     *operands: Any, cpu: Callable[..., Result], portable: Callable[..., Result]
 ) -> Result:

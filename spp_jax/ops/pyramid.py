@@ -16,7 +16,7 @@ from spp_jax.ops import bins
 from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
 from spp_jax.ops.checks import as_array, as_features, is_traced, refuse_rows
 from spp_jax.ops.cpu.pooling import has_small_bins, max_pyramid
-from spp_jax.ops.dispatch import by_platform
+from spp_jax.ops.dispatch import by_platform, replaceable
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
 Reduction = Literal["max", "mean"]
@@ -60,7 +60,7 @@ def pool(
     shape = (*batch, bins.num_bins(grids) * channels)
     if features.size == 0:
         return jnp.zeros(shape, features.dtype)
-    return _pool(features, sizes, grids, reduction, rule)
+    return pool_checked(features, sizes, grids, reduction, rule)
 
 
 def adaptive_pool(
@@ -102,8 +102,9 @@ def _require_sliding_fit(sizes: Any, grids: Iterable[Grid]) -> None:
             bins.require_sliding_fit(width, cols)
 
 
+@replaceable
 @partial(jax.jit, static_argnums=(2, 3, 4))
-def _pool(
+def pool_checked(
     features: Array, sizes: Array | None, grids: tuple[Grid, ...], reduction: Reduction, rule: Rule
 ) -> Array:
     maps = features.reshape(-1, *features.shape[-3:])

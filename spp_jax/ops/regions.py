@@ -16,7 +16,7 @@ from spp_jax.errors import InputError, require_choice
 from spp_jax.ops import bins, range_tables
 from spp_jax.ops.bins import PAPER_LEVELS, Edges, Grid, Level
 from spp_jax.ops.checks import as_array, as_features, refuse_rows
-from spp_jax.ops.dispatch import fenced
+from spp_jax.ops.dispatch import fenced, replaceable
 from spp_jax.ops.geometry import Convention
 from spp_jax.ops.maxima import Maxima, finer_source, select_maxima, stack_levels, take_rows
 from spp_jax.ops.range_tables import Layout, depth_for
@@ -69,8 +69,8 @@ def pool_regions(
     windows = _checked_windows(windows, features.shape, may_overhang=convention != "paper")
     if len(windows) == 0 or features.size == 0:
         return jnp.zeros((len(windows), bins.num_bins(grids) * features.shape[2]), features.dtype)
-    plan = _Plan((features.shape[0], features.shape[1]), grids, convention)
-    return _pool_regions(features, windows, plan, reduction)
+    plan = Plan((features.shape[0], features.shape[1]), grids, convention)
+    return pool_planned(features, windows, plan, reduction)
 
 
 def _checked_windows(windows: Any, shape: tuple[int, ...], may_overhang: bool) -> AnyArray:
@@ -93,7 +93,7 @@ def _checked_windows(windows: Any, shape: tuple[int, ...], may_overhang: bool) -
 
 
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
     """Where the bins of a window lie on a map of `size`."""
 
     size: Grid
@@ -137,8 +137,9 @@ class _Plan:
         return Layout(self.size, (depth_for(self.size[0]), depth_for(self.size[1])))
 
 
+@replaceable
 @partial(jax.jit, static_argnums=(2, 3))
-def _pool_regions(features: Array, windows: Array, plan: _Plan, reduction: str) -> Array:
+def pool_planned(features: Array, windows: Array, plan: Plan, reduction: str) -> Array:
     windows = lax.stop_gradient(windows).astype(jnp.float32)
     windows = jnp.where(jnp.isfinite(windows).all(axis=1, keepdims=True), windows, 0)
     windows = jnp.floor(jnp.clip(windows, -FAR, FAR)).astype(jnp.int32)
@@ -150,7 +151,7 @@ def _pool_regions(features: Array, windows: Array, plan: _Plan, reduction: str) 
     return fenced(lambda rows: rows.reshape(len(windows), -1), pooled)
 
 
-def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: bool) -> Maxima:
+def _find_maxima(plan: Plan, features: Array, windows: Array, with_origins: bool) -> Maxima:
     layout, build, read = _max_table(plan, windows, with_origins)
 
     def read_chunk(table: Maxima, chunk: Array) -> Maxima:
@@ -168,7 +169,7 @@ def _find_maxima(plan: _Plan, features: Array, windows: Array, with_origins: boo
 
 
 def _max_table(
-    plan: _Plan, windows: Int[Array, "R 4"], with_origins: bool
+    plan: Plan, windows: Int[Array, "R 4"], with_origins: bool
 ) -> tuple[Layout, Callable[[Array], Maxima], Callable[[Maxima, Edges, Edges], Maxima]]:
     """The cheaper table for these windows: its layout, and how to build it and to read it."""
     nested, layout = plan.convention == "paper", plan.full_layout()
@@ -189,7 +190,7 @@ def _max_table(
     return layout, build, lambda table, *edges: range_tables.read_maxima(table, layout, *edges)
 
 
-def _find_means(plan: _Plan, features: Array, windows: Array) -> Array:
+def _find_means(plan: Plan, features: Array, windows: Array) -> Array:
     layout = plan.full_layout()
 
     def read_chunk(table: Array, chunk: Array) -> Array:

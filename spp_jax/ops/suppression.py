@@ -13,6 +13,7 @@ from jax import lax
 from spp_jax.errors import InputError
 from spp_jax.ops.boxes import as_boxes, box_iou
 from spp_jax.ops.checks import is_traced
+from spp_jax.ops.dispatch import replaceable
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int
 
 
@@ -59,11 +60,12 @@ def nms_per_class(
     length = len(boxes) if max_output is None else int(max_output)
     if length == 0 or len(boxes) == 0:
         return jnp.full(length, -1, jnp.int32), jnp.zeros(length, bool)
-    return _suppress(boxes, scores, labels, iou_threshold, length)
+    return suppress_greedily(boxes, scores, labels, iou_threshold, length)
 
 
+@replaceable
 @partial(jax.jit, static_argnums=4)
-def _suppress(
+def suppress_greedily(
     boxes: Array, scores: Array, labels: Array, threshold: Array, length: int
 ) -> tuple[Array, Array]:
     boxes, scores, threshold = lax.stop_gradient((boxes, scores, threshold))

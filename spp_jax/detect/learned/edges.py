@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spp_jax.detect.learned.head import Level, Weights, activated, new_layer
+from spp_jax.detect.learned.head import CENTRING, Level, Weights, activated, leaky, new_layer
 from spp_jax.ops.boxes import box_area, clip_boxes
+from spp_jax.ops.dispatch import replaceable
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve
 from spp_jax.shapes import Array, Float, Host
@@ -59,6 +60,15 @@ def _frame(boxes: Float[Array, "R 4"]) -> tuple[Float[Array, "R 2"], Float[Array
     return (boxes[:, :2] + boxes[:, 2:]) / 2, jnp.maximum(boxes[:, 2:] - boxes[:, :2], 1)
 
 
+@replaceable
+def mix_cells(
+    cells: Float[Array, "H W C"], down: Float[Array, "R grid H"], across: Float[Array, "R grid W"]
+) -> Float[Array, "R grid grid C"]:
+    rows = jnp.einsum("ryh,hwc->rywc", down, cells)
+    # As a plain batch of products, the rows need no transposing.
+    return jnp.broadcast_to(across[:, None], (len(across), _GRID, *across.shape[1:])) @ rows
+
+
 def sample_windows(
     cells: Float[Array, "H W C"], geometry: Geometry, boxes: Float[Array, "R 4"]
 ) -> Float[Array, "R grid grid C"]:
@@ -75,10 +85,7 @@ def sample_windows(
         distances = jnp.abs(places[:, :, None] - np.arange(count)[None, None])
         return jnp.maximum(1 - distances / reach, 0) / reach
 
-    rows = jnp.einsum("ryh,hwc->rywc", along(1, cells.shape[0]), cells)
-    # As a plain batch of products, the rows need no transposing.
-    across = along(0, cells.shape[1])[:, None]
-    return jnp.broadcast_to(across, (len(boxes), _GRID, *across.shape[2:])) @ rows
+    return mix_cells(cells, along(1, cells.shape[0]), along(0, cells.shape[1]))
 
 
 def _with_neighbours(x: Float[Array, "R grid C"]) -> Float[Array, "R grid taps*C"]:
@@ -95,10 +102,11 @@ def side_logits(
     centre = _dense(weights, "centre", x[:, middle, middle].mean(axis=(1, 2), keepdims=True))
     kernel = jnp.reshape(weights["edges.block.kernel"], (3, 3, _CHANNELS, _CHANNELS))
     x = portable_convolve(activated(x + centre + weights["edges.places"][None]), kernel, _SAME)
-    x = activated(x + weights["edges.block.bias"][None, None, None])
+    x = leaky(x + weights["edges.block.bias"][None, None, None])
 
     def of_axis(name: str, across: int) -> Float[Array, "R grid 2"]:
-        profile = jnp.concatenate([x.max(axis=across), x.mean(axis=across)], axis=2)
+        # Centred after pooling, when there is far less to centre.
+        profile = jnp.concatenate([x.max(axis=across), x.mean(axis=across)], axis=2) - CENTRING
         profile = activated(_dense(weights, name, _with_neighbours(profile)))
         logits = _dense(weights, f"{name}.sides", _with_neighbours(profile))
         return logits + weights["edges.prior"][None]

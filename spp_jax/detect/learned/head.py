@@ -14,6 +14,7 @@ import numpy as np
 from spp_jax.errors import InputError
 from spp_jax.models.specs import MapSpec
 from spp_jax.ops.boxes import box_iou, clip_boxes
+from spp_jax.ops.dispatch import replaceable
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve
 from spp_jax.ops.suppression import nms
@@ -27,6 +28,7 @@ _COARSEST_STRIDE = 32
 _FIRST_LOGIT, _FIRST_REACH = -5.0, 2.0
 _CELLS_PER_WINDOW, _DISTINCT_IOU, _VOTING_IOU = 8, 0.7, 0.7
 _OVERLAP_POWER = 4
+CENTRING = 0.3
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,13 @@ def _row(vector: AnyArray) -> AnyArray:
     return vector[None, None, None]
 
 
+def leaky(x: Array) -> Array:
+    return jnp.maximum(x, 0.1 * x)
+
+
 def activated(x: Array) -> Array:
     """Leaky and roughly centred, so that a high rate kills no unit. Normalising costs far more."""
-    return jnp.maximum(x, 0.1 * x) - 0.3
+    return leaky(x) - CENTRING
 
 
 def _fitted(cells: Array, rows: int, cols: int) -> Array:
@@ -132,11 +138,14 @@ def _enlarged(coarse: Array, like: Array) -> Array:
     return _fitted(coarse.repeat(2, 1).repeat(2, 2), *like.shape[1:3])
 
 
-def _folded(fine: Array, like: Array) -> Array:
+@replaceable
+def from_squares(
+    cells: Float[Array, "B 2*h 2*w C"], kernel: Float[AnyArray, "4*C O"]
+) -> Float[Array, "B h w O"]:
     """Each square of four cells as one, which tells a coarse level where edges lie."""
-    batch, rows, cols, _ = like.shape
-    squares = _fitted(fine, 2 * rows, 2 * cols).reshape(batch, rows, 2, cols, -1)
-    return squares.swapaxes(2, 3).reshape(batch, rows, cols, -1)
+    batch, rows, cols = len(cells), cells.shape[1] // 2, cells.shape[2] // 2
+    squares = cells.reshape(batch, rows, 2, cols, -1).swapaxes(2, 3)
+    return squares.reshape(batch, rows, cols, -1) @ kernel
 
 
 def _inputs(weights: Weights, levels: Sequence[Level], maps: Mapping[str, Array]) -> list[Array]:
@@ -167,7 +176,10 @@ def predict_cells(
     for i, level in reversed(list(enumerate(levels))):
         x = dense(f"{i}.input", inputs[i])
         if i and level.source:
-            x += dense(f"{i}.below", _folded(inputs[i - 1], x))
+            below = _fitted(inputs[i - 1], 2 * x.shape[1], 2 * x.shape[2])
+            x += from_squares(below, weights[f"{i}.below.kernel"]) + _row(
+                weights[f"{i}.below.bias"]
+            )
         if above is not None:
             x += _enlarged(dense(f"{i}.above", above), x)
         for j in range(level.depth):

@@ -21,7 +21,7 @@ from spp_jax.detect.learned.head import (
     propose,
     rate_boxes,
 )
-from spp_jax.detect.learned.regions import pool_boxes
+from spp_jax.detect.learned.regions import box_margins
 from spp_jax.ops.boxes import box_area
 from spp_jax.ops.suppression import nms_per_class
 from spp_jax.shapes import AnyArray, Array, Bool, Float, Int, Shaped
@@ -106,7 +106,7 @@ def find_objects(
         sharpness = jnp.zeros(len(boxes))
         for _ in range(config.refinements):
             boxes, sharpness = refined(parts.head, levels[0], fine, boxes, size)
-        margins = parts.svms(pool_boxes(network, config.windows, wide, boxes))
+        margins = box_margins(network, config.windows, parts.svms, wide, boxes)
         evidence = jnp.stack(jnp.broadcast_arrays(logits, margins, sharpness[:, None]), axis=2)
         return _final(boxes, evidence, parts, config)
 

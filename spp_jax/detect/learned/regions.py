@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from spp_jax.detect.config import SvmConfig, WindowConfig
+from spp_jax.detect.layers import Linear
 from spp_jax.detect.windows import join_maps
 from spp_jax.ops.bins import num_bins
 from spp_jax.ops.boxes import box_area, box_iou
@@ -25,18 +26,44 @@ def feature_count(network: Network, config: WindowConfig) -> int:
     return sum(num_bins(p.levels) * network.map_spec(p.layer).channels for p in config.pooling)
 
 
+def _pool_each_map(
+    network: Network,
+    config: WindowConfig,
+    maps: Mapping[str, Float[Array, "h w C"]],
+    boxes: Float[Array, "R 4"],
+) -> list[Float[Array, "R _"]]:
+    parts = []
+    for pooling in config.pooling:
+        cells, geometry = maps[pooling.layer], network.map_spec(pooling.layer).geometry
+        windows = project_boxes(boxes, geometry, cells.shape[:2])
+        parts.append(pool_regions(cells, windows, pooling.levels))
+    return parts
+
+
 def pool_boxes(
     network: Network,
     config: WindowConfig,
     maps: Mapping[str, Float[Array, "h w C"]],
     boxes: Float[Array, "R 4"],
 ) -> Float[Array, "R D"]:
-    parts = []
-    for pooling in config.pooling:
-        cells, geometry = maps[pooling.layer], network.map_spec(pooling.layer).geometry
-        windows = project_boxes(boxes, geometry, cells.shape[:2])
-        parts.append(pool_regions(cells, windows, pooling.levels))
-    return join_maps(parts, config)
+    return join_maps(_pool_each_map(network, config, maps, boxes), config)
+
+
+def box_margins(
+    network: Network,
+    config: WindowConfig,
+    svms: Linear,
+    maps: Mapping[str, Float[Array, "h w C"]],
+    boxes: Float[Array, "R 4"],
+) -> Float[Array, "R K"]:
+    """`svms(pool_boxes(...))`, which scales the few margins and not the many features."""
+    margins, start = jnp.asarray(svms.bias)[None], 0
+    for part in _pool_each_map(network, config, maps, boxes):
+        own = part @ svms.kernel[start : start + part.shape[1]]
+        if config.normalise:
+            own *= jax.lax.rsqrt((part * part).sum(axis=1, keepdims=True) + 1e-12)
+        margins, start = margins + own, start + part.shape[1]
+    return margins
 
 
 def hinge_loss(
