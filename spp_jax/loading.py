@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from spp_jax.errors import InputError
+from spp_jax.lazy import from_above
 
 if TYPE_CHECKING:
     from spp_jax.models.backbones.base import Backbone
@@ -68,13 +69,28 @@ def _network_of(model: Any) -> Network:
     return getattr(model, "network", model)
 
 
+def _is_exported(name_or_path: str | os.PathLike[str]) -> bool:
+    path = Path(name_or_path).expanduser()
+    is_repository = os.fspath(name_or_path).startswith("hf:")
+    return path.suffix.lower() == ".onnx" and not is_repository and not path.is_dir()
+
+
 def load_model(name_or_path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Any:
+    if _is_exported(name_or_path):
+        return from_above("export.opening").open_exported(Path(name_or_path))
     return _restore(*_read(name_or_path), backbone)
+
+
+def load_original(name_or_path: str | os.PathLike[str]) -> Any:
+    """A model that has a network, for work other than predicting."""
+    if _is_exported(name_or_path):
+        raise InputError(f"{name_or_path} is an export, which can only predict; name its original")
+    return load_model(name_or_path)
 
 
 def load_network(name_or_path: str | os.PathLike[str]) -> Network:
     """A network, or the one under a classifier or a detector."""
-    return _network_of(load_model(name_or_path))
+    return _network_of(load_original(name_or_path))
 
 
 def load_for_predicting(name_or_path: str | os.PathLike[str]) -> Any:
@@ -82,6 +98,8 @@ def load_for_predicting(name_or_path: str | os.PathLike[str]) -> Any:
 
     A detector that is not learned needs its network's geometry, and is opened in full.
     """
+    if _is_exported(name_or_path):
+        return load_model(name_or_path)
     from spp_jax.cache.programs import kept_program
     from spp_jax.models.deferred import DeferredNetwork
 

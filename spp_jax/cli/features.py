@@ -42,12 +42,12 @@ def features(
     """
     from spp_jax.classify.transfer.classifier import Classifier
     from spp_jax.classify.transfer.features import FeatureSpec, compute_features
-    from spp_jax.loading import load_model
+    from spp_jax.loading import load_original
     from spp_jax.models.network import Network
 
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out must be an .npz file; got {out}")
-    files, opened = expand_images(require_images(images)), load_model(model)
+    files, opened = expand_images(require_images(images)), load_original(model)
     spec = opened.spec if isinstance(opened, Classifier) else FeatureSpec()
     spec = changed(spec, layers=layers, levels=levels, view=view, scale=scale)
     network = opened if isinstance(opened, Network) else opened.network

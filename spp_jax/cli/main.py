@@ -35,6 +35,7 @@ COMMANDS = {
         "Score a network, a classifier or a detector. An unreadable image counts against it.",
     ),
     "score": Command("scoring", "Score anyone's detections as the VOC devkit or COCO's tools do."),
+    "export": Command("exporting", "Write a model as one ONNX file, which runs without JAX."),
     "inspect": Command("datasets", "Say what was read from a dataset, and what is wrong with it."),
     "cache": Command("cache", "Show what is in the cache, or clear it."),
 }
@@ -42,7 +43,7 @@ COMMANDS = {
 
 # These are often over in seconds, and those make and drop large arrays for every image.
 _BRIEF, _WITH_WINDOWS = ("classify", "detect"), ("detect", "evaluate", "fit-detector")
-_UNCACHED = ("classify", "detect", "features")
+_UNCACHED = ("classify", "detect", "export", "features")
 
 
 def command_named(name: str) -> Callable[..., int | None]:

@@ -1,0 +1,158 @@
+"""`spp export`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import tyro
+
+from spp_jax.cli.models import ModelArgument
+from spp_jax.cli.runner import say
+from spp_jax.data.formats.names import Format
+from spp_jax.errors import InputError
+from spp_jax.progress import log, one_line
+
+if TYPE_CHECKING:
+    from spp_jax.data.dataset import Example, Task
+    from spp_jax.export.opening import Exported
+    from spp_jax.export.programs import Model
+    from spp_jax.export.writing import Export
+
+SizeFlag = Annotated[tuple[int, int] | None, tyro.conf.arg(metavar="W H")]
+
+_TASKS: dict[str, Task] = {"detect": "detection", "classify": "classification"}
+_NOTABLE_LOSS = 0.02
+# The images that are compared one by one are drawn from about this many.
+_CANDIDATES = 64
+
+
+def _accuracy(
+    model: Model | Exported, examples: Sequence[Example], classes: Sequence[str]
+) -> float:
+    """AP50, or the share of images whose best class is right."""
+    from spp_jax.classify.evaluation import evaluate
+    from spp_jax.detect.evaluation import score_detections
+    from spp_jax.detect.interface import BaseDetector
+    from spp_jax.detect.running import detect_all
+
+    if isinstance(model, BaseDetector):
+        return score_detections(detect_all([model], examples, classes)[0], examples, classes).mean
+    return 1 - evaluate(model, examples, classes).top1_error
+
+
+def _lines(done: Export, out: Path, kind: str) -> list[str]:
+    facts, agreement = done.model.facts, done.agreement
+    height, width = facts.size
+    what = "Features" if facts.task == "features" else "Probabilities"
+    lines = [
+        f"Wrote {one_line(out)}: {len(done.content) / 1e6:.1f} MB, {kind}, input {width}x{height}",
+        f"{what} differ from the original's by {agreement.typical_difference:.1g} as a rule and "
+        f"{agreement.greatest_difference:.1g} at most, on {agreement.images} images",
+    ]
+    if agreement.typical_iou is not None:
+        lines[-1] += f"; boxes have an IoU of {agreement.typical_iou:.3f} with its own"
+    lines.append(
+        f"One input takes {1000 * agreement.seconds:.1f} ms in ONNX Runtime, and "
+        f"{1000 * agreement.original_seconds:.1f} ms in JAX"
+    )
+    if facts.task == "features":
+        lines.append("This network has no classes, so the file gives its pooled features")
+    if facts.task == "detect" and facts.detecting.framing.tile_zoom:
+        lines.append(
+            f"The file takes one tile. This detector sees images {facts.detecting.framing}: "
+            "spp detect cuts them so, and another client must do it itself"
+        )
+    return lines
+
+
+def export(
+    model: ModelArgument,
+    /,
+    out: Path,
+    size: SizeFlag = None,
+    int8: bool = False,
+    data: str | None = None,
+    split: str | None = None,
+    json: bool = False,
+    format: Format | None = None,
+    images: Path | None = None,
+    encoding: str | None = None,
+) -> None:
+    """Write a model as one ONNX file, which runs without JAX.
+
+    Args:
+      model: A network, a classifier or a learned detector, such as sppnet-voc.
+      out: An .onnx file. Only an earlier export is replaced.
+      size: The input's width and height. By default, the square that the model works at.
+      int8: Compute in 8 bits, calibrated on the training images of --data.
+      data: A dataset, on which the original and the export are both scored.
+      split: The split to score, as in spp evaluate.
+      json: Print one JSON object.
+      format: How the dataset is annotated. By default, it is recognised.
+      images: The folder of the dataset's images. By default, they are looked for.
+      encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
+        recognised.
+    """
+    needing = {
+        "int8": int8,
+        "split": split,
+        "format": format,
+        "images": images,
+        "encoding": encoding,
+    }
+    if data is None and (flag := next((name for name, given in needing.items() if given), None)):
+        reason = ", whose training images it is calibrated on" if flag == "int8" else ""
+        raise InputError(f"--{flag} needs --data{reason}")
+
+    from spp_jax.data.fitted import for_scoring
+    from spp_jax.data.sources import open_dataset
+    from spp_jax.export.programs import program_of
+    from spp_jax.export.writing import prepare, require_destination, training_images
+    from spp_jax.loading import load_model
+
+    require_destination(out := out.expanduser())
+    original = load_model(model)
+    program = program_of(original, size and (size[1], size[0]))
+    facts, calibration = program.facts, None
+    examples: Sequence[Example] = ()
+    classes: Sequence[str] = ()
+    if data is not None:
+        task = _TASKS.get(facts.task)
+        dataset = open_dataset(data, task, format=format, images=images, encoding=encoding)
+        scored = for_scoring([original], dataset, split)
+        examples, classes = scored.examples, dataset.classes
+        calibration = training_images(dataset, facts) if int8 else None
+        if scored.warning:
+            log.warning("%s", scored.warning)
+    done = prepare(
+        program, calibration, [each.image for each in examples[:: len(examples) // _CANDIDATES + 1]]
+    )
+    lines, scores = _lines(done, out, "int8" if int8 else "float"), {}
+    if len(examples) and facts.classes:
+        before, after = (_accuracy(each, examples, classes) for each in (original, done.model))
+        name = "AP50" if facts.task == "detect" else "accuracy"
+        scores = {name: {"original": before, "export": after, "images": len(examples)}}
+        lines.append(
+            f"On {len(examples)} images, the original's {name} is {before:.4f} "
+            f"and the export's {after:.4f}"
+        )
+        if before - after > _NOTABLE_LOSS:
+            advice = "a --size nearer your images' shape" + (
+                ", or leave out --int8" if int8 else ""
+            )
+            log.warning("The export's %s is %.3f lower; try %s", name, before - after, advice)
+    done.save(out)
+    height, width = facts.size
+    summary = {
+        "file": str(out),
+        "bytes": len(done.content),
+        "width": width,
+        "height": height,
+        "int8": int8,
+    }
+    tiled = {"one_tile": bool(facts.detecting.framing.tile_zoom)}
+    say(dumps(summary | tiled | asdict(done.agreement) | scores) if json else "\n".join(lines))

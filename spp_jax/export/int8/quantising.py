@@ -1,0 +1,209 @@
+"""Rewriting a graph with ONNX's QuantizeLinear and DequantizeLinear around its layers.
+
+Runtimes turn each such layer into one of their own on integers. Activations are unsigned, with a
+step for each tensor, and weights signed, with a step for each output channel.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from spp_jax.export.int8.observing import Observed, observe
+from spp_jax.export.int8.planning import Plan, ceiling, plan_for
+from spp_jax.export.int8.rounding import (
+    DENSE_LIMIT,
+    DEPTHWISE_LIMIT,
+    Grid,
+    best_grid,
+    even_gains,
+    rounded_weights,
+)
+from spp_jax.export.lowering.graph import Graph, Node
+from spp_jax.shapes import Float, Host, UInt8
+
+# A bias is an int32 in steps of the input's times the weights'.
+_BIAS_LIMIT = 2**30
+
+
+def quantise(graph: Graph, inputs: Iterable[UInt8[Host, "H W 3"]], count: int) -> None:
+    """In place, from `count` inputs like those that it will meet."""
+    pad_colours(graph)
+    plan = plan_for(graph)
+    seen = observe(graph, plan.axes, inputs, count)
+    _Rewriter(graph, plan, seen, _grids(graph, plan, seen)).rewrite()
+
+
+def pad_colours(graph: Graph) -> None:
+    """Integer kernels read four channels at once, and take a far slower path for three."""
+    nodes, graph.nodes = graph.nodes, []
+    for node in nodes:
+        if node.op == "Conv" and graph.shapes[node.inputs[0]][1] == 3 and not _is_depthwise(node):
+            (x, weights, *bias), widths = node.inputs, [(0, 0), (0, 1), (0, 0), (0, 0)]
+            batch, _, *sides = graph.shapes[x]
+            x = graph.add(
+                "Pad", [x, graph.integers(np.transpose(widths).ravel())], (batch, 4, *sides)
+            )
+            node.inputs = x, graph.constant(np.pad(graph.constants[weights], widths)), *bias
+        graph.nodes.append(node)
+    graph.prune()
+
+
+def _is_depthwise(node: Node) -> bool:
+    return node.attributes.get("group", 1) != 1
+
+
+def _grids(graph: Graph, plan: Plan, seen: Mapping[str, Observed]) -> dict[str, Grid]:
+    own = [name for name in plan.axes if graph.producers[name] not in plan.moves]
+    # The terms of a sum have the same gains.
+    groups = {name: frozenset([name]) for name in plan.axes}
+    for node in plan.sums:
+        joined = frozenset[str]().union(*(groups[n] for n in (*node.inputs, plan.result(node))))
+        groups |= dict.fromkeys(joined, joined)
+    made = {plan.result(node) for node in plan.layers | plan.sums if node.op != "MatMul"}
+    moved = {*plan.moves.values(), *(node.output for node in plan.moves)}
+    readers, grids = graph.readers(), {}
+    for name in own:
+        users = [node for each in groups[name] for node in readers[each]]
+        if groups[name] & moved or (plan.axes[name] == 1 and not groups[name] <= made):
+            power = 0.0  # Its channels would be mixed up, or need a pass of their own to scale.
+        else:
+            # A depthwise layer undoes gains exactly. In another they widen the weights' range.
+            power = 1.0 if all(map(_is_depthwise, users)) else 0.5
+        gains = even_gains([seen[each] for each in groups[name]], power)
+        most = ceiling(graph, graph.producers[name]) if name in made else None
+        grids[name] = best_grid(seen[name], gains, most or math.inf)
+    for node, source in plan.moves.items():
+        channels = len(seen[node.output].low) if node.output in seen else 1
+        grids[node.output] = grids[source]._replace(gains=np.ones(channels))
+    return grids
+
+
+class _Rewriter:
+    def __init__(
+        self, graph: Graph, plan: Plan, seen: Mapping[str, Observed], grids: Mapping[str, Grid]
+    ) -> None:
+        self._graph, self._plan, self._seen, self._grids = graph, plan, seen, grids
+        # The codes of each tensor that is no longer made in float.
+        self._codes: dict[str, str] = {}
+
+    def rewrite(self) -> None:
+        graph, plan = self._graph, self._plan
+        nodes, graph.nodes, absorbed = graph.nodes, [], set(plan.activations.values())
+        for node in nodes:
+            if node in plan.layers:
+                self._layer(node)
+            elif node in plan.sums:
+                self._keep(node, graph.add("Add", [*map(self._dequantised, node.inputs)]))
+            elif node in plan.moves:
+                self._codes[node.output] = self._moved(node)
+            elif node not in absorbed:
+                graph.nodes.append(replace(node, inputs=tuple(map(self._in_float, node.inputs))))
+        graph.outputs = {public: self._in_float(name) for public, name in graph.outputs.items()}
+        graph.prune()
+
+    def _converted(self, op: str, x: str, grid: Grid) -> str:
+        graph = self._graph
+        inputs = x, graph.constant(grid.step, np.float32), graph.constant(grid.zero, np.uint8)
+        return graph.add(op, inputs, None, np.uint8 if op == "QuantizeLinear" else np.float32)
+
+    def _scaled(self, x: str, name: str, power: int) -> str:
+        gains = self._grids[name].gains
+        if (gains == 1).all():
+            return x
+        gains = gains[None, :, None, None] if self._plan.axes[name] == 1 else gains
+        return self._graph.add("Mul", [x, self._graph.constant(gains**power, np.float32)])
+
+    def _dequantised(self, name: str) -> str:
+        """With its gains."""
+        grid = self._grids[name]
+        codes = self._codes.get(name) or self._converted(
+            "QuantizeLinear", self._scaled(name, name, 1), grid
+        )
+        return self._converted("DequantizeLinear", codes, grid)
+
+    def _in_float(self, name: str) -> str:
+        return self._scaled(self._dequantised(name), name, -1) if name in self._codes else name
+
+    def _keep(self, node: Node, result: str) -> None:
+        name = self._plan.result(node)
+        self._codes[name] = self._converted("QuantizeLinear", result, self._grids[name])
+
+    def _moved(self, node: Node) -> str:
+        graph, zero = self._graph, self._grids[node.output].zero
+        inputs = [self._codes.get(name, name) for name in node.inputs]
+        if node.op == "Concat":
+            inputs = [
+                graph.constant(np.full(graph.shapes[x], zero, np.uint8))
+                if x in graph.constants
+                else x
+                for x in inputs
+            ]
+        if node.op == "ReduceMax" and len(axes := np.ravel(node.attributes["axes"])) == 1:
+            return graph.reshaped(
+                _pooled_along(graph, inputs[0], axes[0]), graph.shapes[node.output]
+            )
+        return graph.add(node.op, inputs, graph.shapes[node.output], **node.attributes)
+
+    def _per_channel(self, codes: Host, steps: Float[Host, "O"], axis: int) -> str:
+        graph = self._graph
+        inputs = codes, steps.astype(np.float32), np.zeros(len(steps), codes.dtype)
+        return graph.add(
+            "DequantizeLinear", [*map(graph.constant, inputs)], None, np.float32, axis=axis
+        )
+
+    def _layer(self, node: Node) -> None:
+        graph, (x, weights, *bias) = self._graph, node.inputs
+        grid, stored = self._grids[x], graph.constants[weights]
+        kernel = (
+            stored.T[:, :, None] if node.op == "MatMul" else stored.reshape(*stored.shape[:2], -1)
+        )
+        outputs, rows = len(kernel), self._seen[x].rows * grid.gains.astype(np.float32)
+
+        def by_weight(values: Float[Host, "C"]) -> Float[Host, "#O I 1"]:
+            """For each weight, the value of the channel that it reads."""
+            groups = values.reshape(-1, kernel.shape[1], 1).astype(np.float32)
+            return groups if len(groups) == 1 else groups.repeat(outputs // len(groups), axis=0)
+
+        gains = (
+            self._grids[self._plan.result(node)].gains if node.op == "Conv" else np.ones(outputs)
+        )
+        kernel = kernel * gains[:, None, None].astype(np.float32) / by_weight(grid.gains)
+        offsets = gains * (graph.constants[bias[0]] if bias else 0)
+        limit = DEPTHWISE_LIMIT if kernel.shape[1] == 1 else DENSE_LIMIT
+        steps = np.maximum(
+            np.abs(kernel).max(axis=(1, 2)) / limit, np.abs(offsets) / grid.step / _BIAS_LIMIT
+        )
+        steps = np.maximum(steps, 1e-12).astype(np.float32)
+        codes = rounded_weights(kernel, steps, limit, None if _is_depthwise(node) else rows)
+        # What rounding takes from a typical output, the bias gives back.
+        offsets += ((kernel - codes * steps[:, None, None]) * by_weight(rows.mean(axis=0))).sum(
+            axis=(1, 2)
+        )
+        bias_steps = steps * np.float32(grid.step)
+        inputs = [
+            self._dequantised(x),
+            self._per_channel(
+                codes.reshape(stored.shape) if node.op == "Conv" else codes[:, :, 0], steps, 0
+            ),
+            self._per_channel(np.rint(offsets / bias_steps).astype(np.int32), bias_steps, 0),
+        ]
+        if node.op == "MatMul":
+            graph.nodes.append(Node("Gemm", tuple(inputs), node.outputs, {"transB": 1}))
+        else:
+            self._keep(
+                node, graph.add("Conv", inputs, graph.shapes[node.output], **node.attributes)
+            )
+
+
+def _pooled_along(graph: Graph, codes: str, axis: int) -> str:
+    """On bytes, ONNX Runtime's MaxPool is several times as fast as its ReduceMax."""
+    shape = graph.shapes[codes]
+    before, length, after = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+    cells = graph.reshaped(codes, (1, before, length, after))
+    cells = graph.add("Transpose", [cells], (1, after, before, length), perm=(0, 3, 1, 2))
+    best = graph.add("MaxPool", [cells], (1, after, before, 1), kernel_shape=(1, length))
+    return graph.add("Transpose", [best], (1, before, 1, after), perm=(0, 2, 3, 1))

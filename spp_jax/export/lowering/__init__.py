@@ -1,0 +1,1 @@
+"""From a JAX function to an ONNX graph. It knows no model."""

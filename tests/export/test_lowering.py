@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from spp_jax.errors import InputError
+from spp_jax.ops import layers
+from spp_jax.ops.geometry import SlidingWindow
+from tests.samples import noise
+
+SHAPE = (2, 4, 6, 8)
+SAME, KERNEL, DENSE = SlidingWindow(3, 1, (1, 1)), noise(3, 3, 4, 4) / 6, noise(4, 4, seed=1)
+GAIN, OFFSET = noise(2, 1, 1, 1, 4, seed=2)
+
+
+def convolved(x, window=SAME):
+    return layers.convolve(x, KERNEL, window)
+
+
+def whole_numbers(x):
+    return jnp.floor(5 * x).astype(jnp.int32)
+
+
+def with_two_readers(x):
+    y = convolved(x)
+    return y * GAIN + y
+
+
+def looped(x):
+    last, steps = lax.scan(lambda y, k: (jnp.tanh(y @ k), y[0]), x, noise(3, 4, 4), reverse=True)
+    return jnp.concatenate([last, steps])
+
+
+def normalised(x):
+    centred = x - x.mean(axis=-1, keepdims=True)
+    return centred * lax.rsqrt((centred * centred).mean(axis=-1, keepdims=True) + 1e-5)
+
+
+# Each takes [2, 6, 8, 4], which lies channels-first.
+FUNCTIONS = {
+    "arithmetic": lambda x: jnp.exp(x) / (1 + x**2) - jnp.sqrt(jnp.abs(x)) * jnp.log1p(x**4),
+    "activations": lambda x: (
+        jax.nn.gelu(x, approximate=False) + jax.nn.silu(x) + jax.nn.relu6(4 * x)
+    ),
+    "clips that cross": lambda x: (
+        jnp.minimum(jnp.maximum(x, 1), -1) + jnp.clip(jnp.clip(x, -1, 1), 0, 2)
+    ),
+    "leaky": lambda x: jnp.maximum(x, 0.1 * x) + jnp.maximum(x, 2 * x),
+    "logic": lambda x: jnp.where((x > 0) & ~(x >= 1) | jnp.isfinite(1 / jnp.floor(x)), x, -x),
+    "floor division": lambda x: jnp.stack(jnp.divmod(whole_numbers(x), 3)) + 0.0,
+    "reductions": lambda x: x.max(axis=1) + x.mean(axis=(1, 3))[..., None] - (x > 1).any(axis=1),
+    "argmax": lambda x: x.argmax(axis=2) + 0.0,
+    "softmax": lambda x: jax.nn.softmax(x, axis=1),
+    "layer norm": lambda x: normalised(x.reshape(-1, 16)) * noise(1, 16) + noise(1, 16, seed=1),
+    "joining axes that lie together": lambda x: x.reshape(2, 48, 4) + noise(1, 48, 1),
+    "joining axes that do not": lambda x: x.reshape(2, 3, 2, 32).swapaxes(1, 2),
+    "slices": lambda x: x[1:, ::2, ::-1, 1:3] + x[0, 0, 0, 0],
+    "split and join": lambda x: jnp.concatenate([*jnp.split(x, [1], 3)[::-1], jnp.ones_like(x)], 3),
+    "repeat and tile": lambda x: jnp.tile(x.repeat(2, 1).repeat(3, 2).repeat(2, 3), (1, 2, 1, 1)),
+    "a pending broadcast": lambda x: jnp.broadcast_to(x[:, :1], x.shape)[:, 2:].sum(axis=1),
+    "padding": lambda x: jnp.pad(
+        lax.pad(x, 2.0, [(0, 0, 0), (-1, 2, 0), (1, 0, 0), (0, 0, 0)]), 1, "edge"
+    ),
+    "gathers": lambda x: (
+        x[:, whole_numbers(x[0, 0]) % 6][0] + x[0][np.array([4, 1, 1, 0]), 2][None, :, None]
+    ),
+    "gather of pairs": lambda x: x[0][whole_numbers(x[0, 0, 0]) % 6, whole_numbers(x[1, 0, 0]) % 8],
+    "top k": lambda x: jnp.stack(lax.top_k(x, 2)),
+    "products": lambda x: (
+        jnp.einsum("bhwc,bkwc->bkhw", x, x) + jnp.einsum("kh,bhwc->bkw", noise(6, 6), x)[:, :, None]
+    ),
+    "a shared factor": lambda x: jnp.broadcast_to(x[:, :1], x.shape) @ x.swapaxes(2, 3),
+    "affine around a layer": lambda x: (convolved((3 * x - OFFSET) / GAIN) + x + OFFSET) * GAIN,
+    "affine without padding": lambda x: ((x - OFFSET) * GAIN) @ DENSE * GAIN - OFFSET,
+    "a layer with two readers": with_two_readers,
+    "uneven padding": lambda x: convolved(x, SlidingWindow(3, 2, (0, 1))),
+    "depthwise": lambda x: layers.convolve_depthwise(x, KERNEL[:, :, 0], SAME),
+    "pooling": lambda x: layers.max_pool(layers.local_response_norm(90 * x), None, SAME),
+    "a loop of known length": looped,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_graph_computes_what_jax_does(name, graph_of, runner):
+    def function(x):
+        return FUNCTIONS[name](x.transpose(0, 2, 3, 1))
+
+    x = noise(*SHAPE, seed=3)
+    found, wanted = runner(graph_of(function, SHAPE))(x), jax.jit(function)(x)
+    assert found.shape == wanted.shape
+    np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-4)
+
+
+def test_layers_are_fused_and_nothing_is_moved_between_them(graph_of):
+    def function(x):
+        x = jax.nn.relu6(x.transpose(0, 2, 3, 1) @ DENSE + OFFSET)
+        x = convolved(x) + x + OFFSET
+        return jnp.maximum(x, 0.1 * x).transpose(0, 3, 1, 2)
+
+    ops = [node.op for node in graph_of(function, SHAPE).nodes]
+    assert ops == ["Conv", "Clip", "Conv", "Add", "LeakyRelu"]
+
+
+def test_what_has_no_rule_is_refused_by_name(graph_of):
+    with pytest.raises(InputError, match="'while', which cannot be written as ONNX"):
+        graph_of(lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x), SHAPE)
