@@ -1,5 +1,6 @@
 """What programs written against the released names do with them."""
 
+import pickle
 from dataclasses import fields, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import spp_jax
 from spp_jax import detect
+from spp_jax.transformer import PyramidFeatures
 from tests.samples import FIXTURES, scene
 
 FORMAT_2 = FIXTURES.with_name("format2")
@@ -55,3 +57,11 @@ def test_detections_are_built_and_listed_as_released():
     found = detect.Detections(np.ones((1, 4)), np.ones(1), np.zeros(1, int), np.array([0.5]))
     expected = {"label": "cat", "score": 1, "probability": 0.5, "box": [1, 1, 1, 1]}
     assert found.records(["cat"]) == [expected]
+
+
+def test_a_pickled_transformer_of_release_0_2_still_opens():
+    """It holds format 1's network."""
+    pickled = pickle.loads((FIXTURES.parent / "transformer-0.2.pickle").read_bytes())
+    today = PyramidFeatures(FIXTURES / "network", levels=(2, 1), scale=48)
+    images = [scene(50).image]
+    assert_allclose(pickled.transform(images), today.transform(images))

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from spp_jax.detect.paper.svm import fit_svms
     from spp_jax.detect.paper.training_set import TrainingSet, prepare_training_set
     from spp_jax.detect.presets import preset_config
-    from spp_jax.detect.released import Detector
+    from spp_jax.detect.detector import Detector
     from spp_jax.detect.running import detect_all
     from spp_jax.detect.suppression import combine
 else:
@@ -44,7 +44,7 @@ else:
                 "SvmConfig",
                 "WindowConfig",
             ],
-            "detect.released": ["Detector"],
+            "detect.detector": ["Detector"],
             "detect.suppression": ["combine"],
             "detect.evaluation": ["DetectionScores", "score_detections"],
             "detect.paper.finetune": ["fine_tune"],

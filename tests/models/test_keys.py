@@ -10,14 +10,14 @@ from tests.samples import photo
 
 class Clipped(Backbone):
     def __init__(self, ceiling=1.0, table=(0.0,) * 300):
-        self.ceiling, self.table = ceiling, table
+        self.ceiling, self.table = ceiling, lambda: table
         self.conv = nnx.Conv(3, 300, (8, 8), strides=8, padding=0, rngs=nnx.Rngs(0))
 
     def map_specs(self):
         return {"cells": MapSpec(spp_jax.Geometry((spp_jax.SlidingWindow(8, 8),)), 300)}
 
     def __call__(self, images, sizes=None):
-        shift = np.array(self.table, np.float32)[None, None, None]
+        shift = np.array(self.table(), np.float32)[None, None, None]
         return {"cells": self.conv(images).clip(0, self.ceiling) + shift}
 
 
@@ -26,6 +26,9 @@ def test_a_backbone_of_your_own_is_keyed_by_what_it_computes(cache):
     backbones = Clipped(), Clipped(), Clipped(ceiling=50.0), Clipped(table=last_entry)
     first, same, *others = (network_digest(Network(each)) for each in backbones)
     assert first == same and len({first, *others}) == 3
+    same_program = Clipped()
+    same_program.used_only_on_large_images = 3
+    assert network_digest(Network(same_program)) != first
     spec = FeatureSpec(levels=(1,), scale=48)
     before, after = (
         extract_features(Network(each), [photo()], spec, cache=True) for each in backbones[1:3]

@@ -65,10 +65,27 @@ def describe_network(network: Saveable) -> dict[str, Any]:
     }
 
 
+def _plain_attributes(backbone: Backbone) -> list[object]:
+    """Its layers' numbers and strings, which may matter only at another size than the traced."""
+    from flax import nnx  # The modules that predict import this one, and do without Flax.
+
+    def is_plain(value: object) -> bool:
+        if isinstance(value, tuple | list):
+            return all(map(is_plain, value))
+        return value is None or isinstance(value, int | float | str)
+
+    return [
+        (path, {name: value for name, value in vars(module).items() if is_plain(value)})
+        for path, module in nnx.iter_modules(backbone)
+    ]
+
+
 def network_digest(network: Saveable) -> str:
     """Changes whenever the network's outputs could."""
     known = describe_network(network), network.backbone.map_specs(), weights_digest(network)
-    return digest(*known) if _is_ours(network.backbone) else digest(known, _traced_program(network))
+    if _is_ours(network.backbone):
+        return digest(*known)
+    return digest(known, _traced_program(network), _plain_attributes(network.backbone))
 
 
 def save_model(
