@@ -12,7 +12,7 @@ from pathlib import Path
 import av
 import numpy as np
 from av.container import OutputContainer
-from av.video.reformatter import VideoReformatter
+from av.video.reformatter import Colorspace, VideoReformatter
 from PIL import Image, ImageOps
 
 from spp_jax.atomic import atomic_file
@@ -49,7 +49,7 @@ class _Encoder:
         picture = self._converter.reformat(
             av.VideoFrame.from_ndarray(self._pixels(frame.image), "rgb24"),
             format="yuv420p",
-            dst_colorspace="ITU601",
+            dst_colorspace=Colorspace.ITU601,
             dst_color_range="MPEG",
         )
         self._tick = max(self._tick + 1, round(frame.time * _TICKS_A_SECOND))

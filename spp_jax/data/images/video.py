@@ -213,6 +213,6 @@ def read_frames(path: Path, every: int = 1) -> Iterator[Frame]:
                 width = max(1, round(frame.width * stretch))
                 (plane,) = converter.reformat(frame, width, frame.height, "rgb24").planes
                 layout = "raw", "RGB", plane.line_size
-                image = Image.frombytes("RGB", (width, frame.height), memoryview(plane), *layout)  # type: ignore[arg-type]
+                image = Image.frombytes("RGB", (width, frame.height), memoryview(plane), *layout)
                 upright = image if turn is None else image.transpose(turn)
                 yield Frame(index, float(time), interval, upright)
