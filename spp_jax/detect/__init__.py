@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         SvmConfig,
         WindowConfig,
     )
+    from spp_jax.detect.detector import Detector
     from spp_jax.detect.evaluation import DetectionScores, score_detections
     from spp_jax.detect.fitting import fit_detector
     from spp_jax.detect.learned.config import Framing, LearnedConfig
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from spp_jax.detect.paper.svm import fit_svms
     from spp_jax.detect.paper.training_set import TrainingSet, prepare_training_set
     from spp_jax.detect.presets import preset_config
-    from spp_jax.detect.detector import Detector
     from spp_jax.detect.running import detect_all
     from spp_jax.detect.suppression import combine
 else:

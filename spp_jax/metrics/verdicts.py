@@ -73,14 +73,14 @@ def _judge_boxes(scene: Scene) -> tuple[Int[Host, "N"], Int[Host, "N"]]:
     if scene.crowd.any():
         counts = counts & (coco_overlaps(scene)[:, scene.crowd].max(axis=1) < HIT_IOU)
     # The first that holds decides.
-    conditions, outcomes, targets = zip(
+    rules: list[tuple[Host, int, Host | int]] = [
         (is_hit, Outcome.RIGHT, taken),
         (~counts, Outcome.IGNORED, -1),
         (own.max(axis=1) >= HIT_IOU, Outcome.DUPLICATE, own.argmax(axis=1)),
         (others.max(axis=1) >= HIT_IOU, Outcome.WRONG_CLASS, others.argmax(axis=1)),
         (own.max(axis=1) >= NEAR_IOU, Outcome.LOOSE_BOX, own.argmax(axis=1)),
-        strict=True,
-    )
+    ]
+    conditions, outcomes, targets = zip(*rules, strict=True)
     return np.select(conditions, outcomes, Outcome.BACKGROUND), np.select(conditions, targets, -1)
 
 

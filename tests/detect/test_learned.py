@@ -51,7 +51,7 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
     def save_rarely(self, key, state):
         if key.endswith(f"-{state.step}") or state.step == 9:
             save(self, key, state)
-        if "find objects" in self.title and state.step == 9:
+        if self.name == "proposer" and state.step == 9:
             shutil.copytree(cache, kept)
 
     monkeypatch.setattr(descent.Descent, "_save", save_rarely)
@@ -198,3 +198,11 @@ def test_a_warm_start_says_what_it_drops_before_any_work(detector, caplog, monke
             detector.network, TRAINING, classes, detector.config, start_from=detector
         )
     assert "will not find 'green'" in caplog.text and "untrained: 'lime'" in caplog.text
+
+
+def test_a_fit_looks_for_its_checkpoints_where_release_0_2_kept_them(monkeypatch):
+    monkeypatch.setattr(descent.Descent, "start", lambda self, *_, **__: sys.exit(self.cache))
+    network, config = spp_jax.load(FIXTURES / "network"), learned_config(TRAINING[:4])
+    with pytest.raises(SystemExit) as stopped:
+        detect.fit_detector(network, TRAINING[:4], CLASSES, replace(config, epochs=2))
+    assert stopped.value.code.folder.name == "38a5a750a0dee62a5ade8eb6"

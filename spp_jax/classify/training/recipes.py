@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from spp_jax.models.backbones.paper import Initialisation, centred
+from spp_jax.models.backbones.linear import Initialisation, centred
 
 
 @dataclass(frozen=True)

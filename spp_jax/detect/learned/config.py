@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import InitVar, asdict, dataclass, replace
 
 from spp_jax.detect.config import (
     DetectorConfig,
@@ -113,6 +113,12 @@ class LearnedConfig:
         """The sets of mosaics to train on. Each image is in each once."""
         visits = _VISITS_OF_PIXELS if self.train_backbone else _VISITS
         return range(self.turns_done, self.turns_done + math.ceil(self.epochs / visits))
+
+    @property
+    def key(self) -> object:
+        """For checkpoints. It has the ignored arguments too, so that released ones are found."""
+        ignored = ("fine_tuning", "regression", "voting")
+        return asdict(self) | {name: getattr(self, name) for name in ignored}
 
     def for_detecting(self) -> LearnedConfig:
         """Without what only fitting reads, so that like detectors share their programs."""

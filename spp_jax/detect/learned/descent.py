@@ -43,6 +43,8 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descent:
+    # Its checkpoints' name, and what the user is told.
+    name: str
     title: str
     loss: Loss
     optimiser: optax.GradientTransformation
@@ -86,15 +88,18 @@ class Descent:
         fixed: Tree,
         batches: Callable[[int], Sequence[Callable[[], Batch]]],
         until: int,
+        pause: int | None = None,
     ) -> State:
-        """Go on to step `until`. `batches(step)` gives a loader for each part of a step's batch."""
+        """Go on to step `until`, or only to `pause`, unless a checkpoint is already past it.
+
+        `batches(step)` gives a loader for each part of a step's batch.
+        """
+        key, until = f"{self.name}-{until}", pause or until
         if state.step >= until:
             return state
-        key = f"{self.title}-{until}"
-        if saved := self.cache.get(key):
+        if (saved := self.cache.get(key)) and saved["step"] > state.step:
             state = with_weights(state, saved)
-            if state.step < until:
-                log.info("Resuming after step %d of %d (%s)", state.step, self.steps, self.title)
+            log.info("Resuming after step %d of %d (%s)", state.step, self.steps, self.title)
         done, saved_at = int(state.step), time.monotonic()
 
         def gradient(load: Callable[[], Batch]) -> Tree:

@@ -22,6 +22,7 @@ from spp_jax.detect.interface import MOST_DETECTIONS, BaseDetector, Search, Wind
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.crowding import crowding
 from spp_jax.detect.learned.head import Weights
 from spp_jax.detect.learned.inference import Found, Parts, find_objects
 from spp_jax.detect.learned.start import new_parts
@@ -43,8 +44,6 @@ if TYPE_CHECKING:
     from spp_jax.models.network import Network
 
 _CPU_BATCH, _ACCELERATOR_BATCH = 1, 16
-# Several windows fall on each object, so a detector runs out before it reports as many.
-_CROWDED_SHARE = 0.5
 
 
 def inputs_per_batch() -> int:
@@ -140,17 +139,7 @@ class LearnedDetector(BaseDetector):
         return [sighting.found for sighting in self.sight(images, given)]
 
     def reached_limit(self, found: Detections) -> str | None:
-        if len(found) >= MOST_DETECTIONS:
-            return f"only the best {MOST_DETECTIONS} boxes are reported"
-        count, framing = self.config.windows_kept, self.config.framing
-        reach = framing.side / framing.tile_zoom / 2 if framing.tile_zoom else np.inf
-        centres = found.boxes[found.scores > 0].reshape(-1, 2, 2).mean(axis=1)
-        in_one_input = ((np.abs(centres - each) <= reach).all(axis=1).sum() for each in centres)
-        if max(in_one_input, default=0) < _CROWDED_SHARE * count:
-            return None
-        return (
-            f"far more crowded than the training images; only {count} windows are examined at once"
-        )
+        return crowding(found, self.config.windows_kept, self.config.framing)
 
     def sight(
         self, sources: Sequence[ImageSource], proposals: Sequence[Float[Host, "N 4"]] | None = None

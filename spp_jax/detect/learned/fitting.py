@@ -171,8 +171,9 @@ def _fit(
     contents = [image.content for image in images]
     shares = rate_shares(classes, start_from.classes if start_from else None)
     origin = network_digest(network), start_from and (weights_digest(start_from.parts), shares)
-    cache = ArrayCache.of("stages", contents, classes, config, origin)
+    cache = ArrayCache.of("stages", contents, classes, config.key, origin)
     proposing = Descent(
+        "proposer",
         _PROPOSING,
         partial(stages.first_stage_loss, network, config),
         stages.first_stage_optimiser(config, steps, *shares),
@@ -182,6 +183,7 @@ def _fit(
         trains_convolutions=True,
     )
     scoring = Descent(
+        "SVMs",
         _SCORING,
         partial(stages.second_stage_loss, network, config),
         stages.second_stage_optimiser(svm_steps),
@@ -193,10 +195,12 @@ def _fit(
     first = proposing.start(FirstStage(parts.head, tuned), terms=3)
     second = scoring.start(SecondStage.of(parts.svms), terms=2)
 
-    def go_on(groups: Sequence[Group], share: float, svm_share: float) -> LearnedDetector:
+    def go_on(
+        groups: Sequence[Group], share: float, svm_share: float, pause: int | None = None
+    ) -> LearnedDetector:
         nonlocal first, second
         batches = _batches(store, groups, places, config.batch_size)
-        first = proposing.run(first, None, batches, math.ceil(share * steps))
+        first = proposing.run(first, None, batches, math.ceil(share * steps), pause)
         trained = with_arrays(network, first.averaged.network)
         fixed = FirstStage(first.averaged.head, jax.tree.leaves(trained))
         batches = _batches(store, groups, places, _SVM_BATCH)
@@ -205,10 +209,13 @@ def _fit(
         return LearnedDetector.of(trained, classes, config, learnt)
 
     scores = []
-    for share in np.linspace(0, _FIRST_STAGE_SHARE, _CHECKS + 1)[1:].tolist():
-        part_way = go_on(early, share, 0)
-        if course.watched:
-            scores.append((share * config.epochs, held_out_ap50(part_way, course.watched)))
+    for check in range(1, _CHECKS + 1) if course.watched else ():
+        pause = math.ceil(check / _CHECKS * _FIRST_STAGE_SHARE * steps)
+        part_way, key = go_on(early, _FIRST_STAGE_SHARE, 0, pause), f"score-{pause}"
+        if first.step == pause and key not in cache:
+            cache.put(key, {"AP50": np.array(held_out_ap50(part_way, course.watched))})
+        if kept := cache.get(key):
+            scores.append((pause / steps * config.epochs, float(kept["AP50"])))
     calibration = calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
     finished = replace(go_on(every, 1, 1), calibration=calibration)
     return replace(finished, losses=np.asarray(first.losses), held_out_scores=tuple(scores))

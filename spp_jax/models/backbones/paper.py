@@ -11,7 +11,6 @@ from flax import nnx
 from spp_jax.errors import require_choice, require_positive
 from spp_jax.models.backbones.base import Backbone, MapSpec
 from spp_jax.models.backbones.linear import Convolution, Initialisation
-from spp_jax.models.backbones.linear import centred as centred
 from spp_jax.models.names import Architecture
 from spp_jax.ops import layers
 from spp_jax.ops.geometry import Geometry, SlidingWindow

@@ -82,7 +82,10 @@ def _plain_attributes(backbone: Backbone) -> list[object]:
 
 def network_digest(network: Saveable) -> str:
     """Changes whenever the network's outputs could."""
-    known = describe_network(network), network.backbone.map_specs(), weights_digest(network)
+    described = describe_network(network)
+    if network.preprocessing.crop_fraction == Preprocessing.crop_fraction:
+        del described["preprocessing"]["crop_fraction"]  # Released checkpoints keep their keys.
+    known = described, network.backbone.map_specs(), weights_digest(network)
     if _is_ours(network.backbone):
         return digest(*known)
     return digest(known, _traced_program(network), _plain_attributes(network.backbone))
