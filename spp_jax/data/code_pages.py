@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from spp_jax.data.orthography import is_a_word, odd_in_cyrillic, odd_in_ideographs, odd_in_western
 from spp_jax.data.problems import Problems
 from spp_jax.errors import InputError
 
@@ -27,63 +29,10 @@ _MOST_WORDS, _MOST_PEERS, _PEER_BYTES = 500, 200, 2**16
 _MOST_ODDNESS = 0.2
 # A reading is clearly worse than another with this much more oddness, or chaos.
 _CLEARLY_ODDER, _CLEARLY_MESSIER = 0.2, 0.3
-_PUNCTUATION = "\u2018\u2019“”„«»\u2013—…•°€£§©®™±\u00d7µ²³№\xa0"
-_CYRILLIC_VOWEL = "[аеёиоуыэюяіїє]"
+_DECLARES_UTF8 = re.compile(rb"\s*<\?xml[^>]*utf-?8", re.IGNORECASE)
+# With this many classes of one character, they are an alphabet's letters.
+_LEAST_LETTERS = 3
 _ADVICE = "name its code page with --encoding, or save it as UTF-8"
-
-
-def _is_cased_as_a_word(letters: str) -> bool:
-    letters = letters.replace("ß", "")
-    return letters[1:] == letters[1:].lower() or letters.isupper()
-
-
-def _is_punctuation(sign: str, word: str) -> bool:
-    """Signs that stand in a row, or inside a word, are the letters of some other code page."""
-    is_inside = re.search(rf"[^\W_]{sign}[^\W_]", word) and sign not in "\u2019\u2013—\xa0\u00d7"
-    is_stray = re.search(r"[^\x00-\x7f\w]{2}|[^\W_][µ§£№]", word)
-    return sign in _PUNCTUATION and not is_inside and not is_stray
-
-
-def _odd_in_alphabet(word: str, is_usual: Callable[[str], bool]) -> int:
-    runs = re.findall(r"[^\W\d_²³¹¼½¾µ]+", word)
-    odd = "".join(run for run in runs if not (is_usual(run) and _is_cased_as_a_word(run)))
-    letters = set("".join(runs))
-    signs = [sign for sign in word if not sign.isascii() and sign not in letters]
-    return sum(not c.isascii() for c in odd) + sum(not _is_punctuation(c, word) for c in signs)
-
-
-def _odd_in_western(word: str) -> int:
-    """Accents are sprinkled among plain letters."""
-
-    def is_usual(run: str) -> bool:
-        has_plain = run == "à" or re.search("[A-Za-z]", run)
-        return bool(has_plain and not re.search(r"[^\x00-\x7f]{3}", run))
-
-    return _odd_in_alphabet(word, is_usual)
-
-
-def _odd_in_cyrillic(word: str) -> int:
-    """A word has no Latin letter, and neither begins with a soft sign nor lacks a vowel."""
-
-    def is_usual(run: str) -> bool:
-        has_vowel = re.search(_CYRILLIC_VOWEL, run.lower()) or len(run) < 3 or run.isupper()
-        is_cyrillic = re.fullmatch("(?![ъыь])[\u0430-\u044fё\u0456їєґў]+", run.lower())
-        return bool(is_cyrillic and has_vowel)
-
-    # A whole word may be joined to a Latin one, as in a file's name.
-    joints = "(?<=[A-Za-z])(?=[\u0410-\u044f]{4})|(?<=[\u0410-\u044f]{4})(?=[A-Za-z])"
-    return _odd_in_alphabet(re.sub(joints, "_", word), is_usual)
-
-
-def _odd_in_ideographs(word: str, codec: str, common: Sequence[tuple[int, int]]) -> int:
-    """The standards put the characters of everyday use in ranges of their own."""
-
-    def is_common(character: str) -> bool:
-        code = int.from_bytes(character.encode(codec, "replace"))
-        return any(low <= code <= high for low, high in common)
-
-    amid_latin = re.findall(r"(?<=[a-z])[^\x00-\x7f](?=[a-z])|(?<=[a-z]{2})[^\x00-\x7f]$", word)
-    return len(amid_latin) + sum(not c.isascii() and not is_common(c) for c in word)
 
 
 class _Page(NamedTuple):
@@ -98,12 +47,14 @@ _KOREAN = ((0xB0A1, 0xC8FE),)
 _JAPANESE = ((0x8140, 0x8396), (0x889F, 0x9872))
 # Where they tie, the first is taken. Small Cyrillic letters make only rare ideographs.
 _PAGES = (
-    _Page("Windows-1252", "cp1252", _odd_in_western),
-    _Page("GBK", "gbk", lambda word: _odd_in_ideographs(word, "gb2312", _CHINESE)),
-    _Page("Shift-JIS", "cp932", lambda word: _odd_in_ideographs(word, "cp932", _JAPANESE)),
-    _Page("EUC-KR", "cp949", lambda word: _odd_in_ideographs(word, "euc_kr", _KOREAN)),
-    _Page("Windows-1251", "cp1251", _odd_in_cyrillic),
+    _Page("Windows-1252", "cp1252", odd_in_western),
+    _Page("GBK", "gbk", lambda word: odd_in_ideographs(word, "gb2312", _CHINESE)),
+    _Page("Shift-JIS", "cp932", lambda word: odd_in_ideographs(word, "cp932", _JAPANESE)),
+    _Page("EUC-KR", "cp949", lambda word: odd_in_ideographs(word, "euc_kr", _KOREAN)),
+    _Page("Windows-1251", "cp1251", odd_in_cyrillic),
 )
+_WESTERN, _GBK, *_, _CYRILLIC = _PAGES
+_UTF8 = _Page("UTF-8", "utf-8", lambda _: 0)
 # What Windows saves under these names has more characters than Python's codecs of them.
 _WIDER = {"shift_jis": "cp932", "gb2312": "gbk", "euc_kr": "cp949"}
 
@@ -162,6 +113,8 @@ def _guess(words: Sequence[bytes]) -> _Guess | None:
         chaos[page] = 1.0 if match is None else match.chaos
     likely = [page for page in likely if chaos[page] < min(chaos.values()) + _CLEARLY_MESSIER]
     best, *rivals = sorted(likely, key=odd.__getitem__)
+    if best is _CYRILLIC and _WESTERN in odd and all(len(word) == 1 for word in words):
+        rivals = [_WESTERN]  # Letters that stand alone, as in Ä1, show no language.
     text = b" ".join(words).decode(best.codec)
     rivals = [page for page in rivals if b" ".join(words).decode(page.codec) != text]
     return _Guess(best, odd[best] <= _MOST_ODDNESS, rivals)
@@ -175,6 +128,27 @@ def _is_damaged_utf8(content: bytes, is_plausible_otherwise: bool) -> bool:
     return valid >= (4 if is_plausible_otherwise else 1) * invalid
 
 
+def _may_be_gbk(words: Sequence[bytes]) -> bool:
+    """Whether valid UTF-8 makes no word, and is everyday Chinese in GBK: è is 猫 there."""
+    return _oddness(words, _GBK) == 0 and not any(is_a_word(word.decode()) for word in words)
+
+
+def _telling_word(words: Sequence[bytes], guess: _Guess) -> bytes:
+    """One that another code page would read otherwise."""
+    other = guess.rivals[0] if guess.rivals else _WESTERN
+    differing = (w for w in words if _decoded(w, guess.page.codec) != _decoded(w, other.codec))
+    return next(differing, words[0])
+
+
+def _foreign_contents(paths: Iterable[Path]) -> Iterator[tuple[Path, bytes]]:
+    """The small files that are not ASCII."""
+    for path in paths:
+        with suppress(OSError):
+            is_small = path.is_file() and path.stat().st_size <= _PEER_BYTES
+            if is_small and not (content := path.read_bytes()).isascii():
+                yield path, content
+
+
 @dataclass
 class CodePages:
     """Decodes the files of one dataset, and remembers which of them were not Unicode."""
@@ -184,6 +158,8 @@ class CodePages:
     peers: Sequence[Path] = ()
     _shared: dict[str, _Guess | None] = field(default_factory=dict)
     _guessed: dict[Path, tuple[_Guess, bytes]] = field(default_factory=dict)
+    # What was left as UTF-8 though it may be GBK, and the first file with each.
+    _suspects: dict[str, Path] = field(default_factory=dict)
 
     def decode(self, path: Path, content: bytes) -> str:
         """The text of a file that has no byte-order mark."""
@@ -193,9 +169,11 @@ class CodePages:
         if self.asked:
             return self._as_asked(path, content, text, self.asked)
         guess = self._guess_of_peers(path.suffix.lower())
-        if text is not None and not (guess and _oddness(_words(content), guess.page) == 0):
-            return text
         words = _words(content)
+        if text is not None and not (guess and _oddness(words, guess.page) == 0):
+            guess = self._guess_of_chance(path, content, words)
+            if guess is None:
+                return text
         if guess is None or _oddness(words, guess.page) is None:
             guess = _guess(words)
         legacy = guess and _decoded(content, guess.page.codec)
@@ -204,8 +182,34 @@ class CodePages:
         if text is None and _is_damaged_utf8(content, guess.is_plausible):
             line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
             raise InputError(f"{path}: line {line} is not UTF-8, though other text is; {_ADVICE}")
-        self._guessed[path] = guess, words[0]
+        self._guessed[path] = guess, _telling_word(words, guess)
         return legacy
+
+    def _guess_of_chance(self, path: Path, content: bytes, words: Sequence[bytes]) -> _Guess | None:
+        """GBK, if other files show that this one is valid UTF-8 only by chance."""
+        if not _may_be_gbk(words):
+            return None
+        known, suffixes = self._signs_of_gbk
+        if any(word.decode(_GBK.codec) in known for word in words):
+            return _Guess(_GBK, True)
+        if path.suffix.lower() in suffixes and not _DECLARES_UTF8.match(content):
+            return _Guess(_GBK, True, [_UTF8])
+        for word in words:
+            self._suspects.setdefault(word.decode(), path)
+        return None
+
+    @cached_property
+    def _signs_of_gbk(self) -> tuple[set[str], set[str]]:
+        """The words of every file, and the suffixes of those in GBK. A sample could miss them."""
+        known: set[str] = set()
+        legacy: dict[str, dict[bytes, None]] = {}
+        for path, content in _foreign_contents(self.peers):
+            words, is_unicode = _words(content), _decoded(content, "utf-8") is not None
+            known.update(word.decode("utf-8" if is_unicode else "gbk", "replace") for word in words)
+            if not is_unicode:
+                legacy.setdefault(path.suffix.lower(), {}).update(dict.fromkeys(words))
+        guesses = {suffix: _guess(list(words)[:_MOST_WORDS]) for suffix, words in legacy.items()}
+        return known, {s for s, g in guesses.items() if g and g.is_plausible and g.page is _GBK}
 
     def _as_asked(self, path: Path, content: bytes, text: str | None, codec: str) -> str:
         """UTF-8 stays UTF-8, unless it is so by chance: 猫 in GBK is è in UTF-8."""
@@ -220,12 +224,8 @@ class CodePages:
         """The code page that most of the files beyond ASCII seem to be in, if there is one."""
         if suffix not in self._shared:
             paths = [path for path in self.peers if path.suffix.lower() == suffix]
-            contents = []
-            for path in paths[:: len(paths) // _MOST_PEERS + 1]:
-                with suppress(OSError):
-                    if path.is_file() and path.stat().st_size <= _PEER_BYTES:
-                        contents.append(path.read_bytes())
-            foreign = [content for content in contents if not content.isascii()]
+            sample = paths[:: len(paths) // _MOST_PEERS + 1]
+            foreign = [content for _, content in _foreign_contents(sample)]
             legacy = [content for content in foreign if _decoded(content, "utf-8") is None]
             is_usual = 2 * len(legacy) >= len(foreign) > 1
             guess = _guess(_words(b" ".join(legacy))) if is_usual else None
@@ -241,11 +241,25 @@ class CodePages:
                 cause = f"not UTF-8, and read as {page.name}; --encoding names another code page"
                 problems.note(cause, path, repr(word.decode(page.codec)))
                 continue
-            readings = (
-                f"{word.decode(each.codec, 'replace')!r} in {each.name}" for each in (page, *rivals)
-            )
+            texts: dict[str, str] = {}
+            for each in (page, *rivals):
+                texts.setdefault(word.decode(each.codec, "replace"), each.name)
+            readings = (f"{text!r} in {name}" for text, name in texts.items())
             cause = f"read as {page.name}, but its bytes do not settle the encoding; {_ADVICE}"
             problems.doubt(cause, path, " or ".join(readings))
+
+    def report_classes(self, problems: Problems, classes: Sequence[str]) -> None:
+        """Name the classes that may be GBK, where no file settled it."""
+        is_alphabet = sum(len(name) == 1 for name in classes) >= _LEAST_LETTERS
+        has_gbk = any(guess.page is _GBK for guess, _ in self._guessed.values())
+        for name in (name for name in classes if name in self._suspects):
+            other = name.encode().decode(_GBK.codec)
+            cause = "read as UTF-8, but may be GBK; --encoding gbk or --encoding utf-8 settles it"
+            detail = f"{name!r} in UTF-8 or {other!r} in GBK"
+            if has_gbk or other in classes:
+                problems.doubt(cause, self._suspects[name], detail)
+            elif not is_alphabet:
+                problems.note(cause, self._suspects[name], detail)
 
 
 _ACTIVE: ContextVar[CodePages | None] = ContextVar("code pages", default=None)

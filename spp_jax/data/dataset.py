@@ -197,8 +197,8 @@ class Dataset:
             labelled = " with labels" if {"test", "val"} & set(self.splits) else ""
             warn_once(
                 f"{self.name} has no test or validation split{labelled}, so all of it is scored, "
-                "with any images that the model was fitted on. --split val is what spp train "
-                "holds out"
+                "which flatters whatever was fitted on these images. Fitting with --hold-out keeps "
+                "some back, and --split val is what spp train holds out"
             )
         return self.split(split or "all")
 

@@ -237,6 +237,7 @@ def _read_path(
     account(chosen, candidates, claims, failures, inventory)
     unused = {file for claim in claims.values() for file in claim.files} - {*chosen.claim.files}
     pages.report(chosen.problems, unused)
+    pages.report_classes(chosen.problems, chosen.dataset.classes)
     dataset = on_one_scale(chosen.dataset, chosen.problems)
     found = chosen.problems.grouped()
     return replace(

@@ -90,6 +90,41 @@ def test_files_that_are_utf8_by_chance_follow_their_neighbours(tmp_path):
     assert open_dataset(tmp_path).classes == ("狗", "猫")
 
 
+def annotated(root, *names):
+    for stem, name in enumerate(names):
+        xml = voc(("NAME", BOX)).encode().replace(b"NAME", name)
+        put(put_images(root, f"{stem}.jpg") / f"{stem}.xml", xml)
+    return root
+
+
+@pytest.mark.parametrize(
+    ("other", "classes"), [("猫".encode(), ("猫",)), ("狗".encode("gbk"), ("狗", "猫"))]
+)
+def test_one_other_file_shows_that_utf8_is_gbk(tmp_path, other, classes):
+    dataset = open_dataset(annotated(tmp_path, *["猫".encode("gbk")] * 3, other))
+    assert dataset.classes == classes and mentions(dataset, "0.xml", "read as GBK")
+
+
+def test_what_may_be_gbk_is_noted_where_nothing_settles_it(tmp_path):
+    dataset = open_dataset(annotated(tmp_path, "猫".encode("gbk")))
+    assert dataset.classes == ("è",) and mentions(dataset, "'猫' in GBK", "--encoding gbk")
+    for encoding, name in (("gbk", "猫"), ("utf-8", "è")):
+        told = open_dataset(tmp_path, encoding=encoding)
+        assert (told.classes, told.problems) == ((name,), ())
+
+
+@pytest.mark.parametrize("names", ["école café", "дом", "n ñ o", "90°", "猫 狗", "ø"])
+def test_ordinary_utf8_is_not_troubled(tmp_path, names):
+    dataset = open_dataset(annotated(tmp_path, *names.encode().split()))
+    assert (set(dataset.classes), dataset.problems) == (set(names.split()), ())
+
+
+def test_a_lone_letter_settles_no_code_page(tmp_path):
+    dataset = open_dataset(class_list(tmp_path, "90°\nØ10".encode("cp1252")))
+    assert dataset.classes == ("90°", "Ø10") and mentions(dataset, "do not settle", "Ø", "Ш")
+    assert mentions(open_dataset(class_list(tmp_path, "Ä1".encode("cp1252"))), "do not settle", "Ä")
+
+
 def test_one_legacy_file_does_not_change_its_utf8_neighbours(tmp_path):
     for stem, name, encoding in (("a", "é", "utf-8"), ("b", "é", "utf-8"), ("c", "汽车", "gbk")):
         xml = '<?xml version="1.0" encoding="utf-8"?>' + voc((name, BOX))

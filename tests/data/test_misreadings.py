@@ -2,6 +2,7 @@
 
 import ntpath
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -46,7 +47,17 @@ def names_in(examples):
 
 @pytest.mark.parametrize(
     ("first", "used", "is_reported"),
-    [("Class names", 0, True), ("# birds", 1, True), ("label", 2, False), ("bird", 0, False)],
+    [
+        ("Class names", 0, True),
+        ("# birds", 1, True),
+        ("label", 2, False),
+        ("bird", 0, False),
+        ("2", 1, True),
+        ("2", 2, False),
+        ("747", 0, False),
+        ("类别", 1, True),
+        ("Linnut", 1, True),
+    ],
 )
 @pytest.mark.parametrize("config", ["", "names: mine.txt"])
 def test_a_heading_in_a_list_of_classes(tmp_path, first, used, is_reported, config):
@@ -136,6 +147,61 @@ def test_a_column_of_flags_gives_splits(tmp_path, heading, cells, splits, box):
     assert not dataset.problems
 
 
+def splits_of(dataset):
+    found = {e.name: split for split, examples in dataset.splits.items() for e in examples}
+    return " ".join(found.get(name, "-") for name in "abcd")
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "folders", "splits"),
+    [
+        ("is_valid", "0 1 0 0", "train train test test", "train val test test"),
+        ("is_valid", "1 1 1 1", "train train test test", "train train test test"),
+        ("is_train", "Y Y N N", "train train val test", "train train val test"),
+        ("is_valid,is_test", "1,0 0,1 0,0 1,1", "x x x x", "val test train test"),
+        ("is_train,is_test", "1,0 0,1 0,0 1,", "x x x x", "train test val train"),
+        ("is_train,is_val,is_test", "1,0,0 0,1,0 0,0,1 0,0,0", "x x x x", "train val test -"),
+        ("dataset,is_valid", "x,0 x,0 x,1 x,1", "x x x x", "train train val val"),
+        ("dataset,stage", "x,train x,val x,test x,test", "x x x x", "train val test test"),
+    ],
+    ids=range(8),
+)
+@pytest.mark.parametrize("box", [("", ""), (",xmin,ymin,xmax,ymax", ",1,2,30,40")])
+def test_no_column_hides_a_split(tmp_path, headings, cells, folders, splits, box):
+    images = (f"{folder}/{name}.jpg" for folder, name in zip(folders.split(), "abcd", strict=True))
+    rows = (f"{n}.jpg,x,{cell}{box[1]}" for n, cell in zip("abcd", cells.split(), strict=True))
+    text = "\n".join([f"file,label,{headings}{box[0]}", *rows])
+    put(put_images(tmp_path, *images) / "labels.csv", text)
+    assert splits_of(open_dataset(tmp_path)) == splits
+
+
+def test_a_test_image_that_its_row_trains_on_is_reported(tmp_path):
+    put_images(tmp_path, "train/a.jpg", "test/b.jpg", "test/c.jpg")
+    put(tmp_path / "labels.csv", "file,label,is_test\na.jpg,x,0\nb.jpg,x,0\nc.jpg,x,1")
+    assert mentions(open_dataset(tmp_path), "b.jpg", "puts it in train")
+
+
+def test_is_train_among_other_vehicles_is_a_class(tmp_path):
+    dataset = table(tmp_path, "file,is_car,is_bus,is_train\na.jpg,1,0,0\nb.jpg,0,1,0\nc.jpg,0,0,1")
+    assert (dataset.classes, dataset.splits) == (("is_bus", "is_car", "is_train"), {})
+
+
+def test_splits_are_judged_on_every_row(tmp_path):
+    rows = [f"{i}.jpg,1,2,30,40,{'train' if i < 900 else 'val'}" for i in range(905)]
+    dataset = table(tmp_path / "boxes", "\n".join(["file,xmin,ymin,xmax,ymax,phase", *rows]))
+    assert (dataset.classes, split_sizes(dataset)) == (("object",), {"train": 900, "val": 5})
+    for heading in ("file,phase\n", ""):
+        with pytest.raises(InputError, match="no column of classes"):
+            table(tmp_path / "labels", heading + "\n".join(rows).replace("1,2,30,40,", ""))
+
+
+@pytest.mark.parametrize(("headings", "cells"), [("fold", "0 1"), ("split,by", "train,me val,you")])
+def test_classes_from_an_unknown_column_are_a_guess(tmp_path, headings, cells):
+    rows = (f"{name}.jpg,{cell}" for name, cell in zip("abcd", cells.split() * 2, strict=True))
+    dataset = table(tmp_path, "\n".join([f"file,{headings}", *rows]))
+    assert mentions(dataset, f"({headings.split(',')[-1]})", "taken from another")
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -202,7 +268,8 @@ def test_one_pointer_is_listed_unless_it_is_a_whole_split(tmp_path):
         (".txt", "24 16 72 48 1"),
         (".txt", "car 24 16 72 48"),
         (".json", '{"rect": 1}'),
-        (".xml", "<doc/>"),
+        (".json", '{"car": [24, 16, 72, 48]}'),
+        (".xml", "<doc><xmin>1</xmin></doc>"),
     ],
 )
 @pytest.mark.parametrize("task", [None, "classification"])
@@ -210,9 +277,26 @@ def test_unreadable_annotations_do_not_make_their_folders_classes(tmp_path, suff
     for day in ("monday", "tuesday"):
         put_images(tmp_path, f"{day}/{day}_left.jpg", f"{day}/{day}_right.jpg")
         put(tmp_path / day / f"{day}{suffix}", row)
-    with pytest.raises(InputError, match=f"{row}.*x_centre.*--format folders"):
+    with pytest.raises(InputError, match=f"{re.escape(row)}.*x_centre.*--format folders"):
         open_dataset(tmp_path, task)
     assert open_dataset(tmp_path, format="folders").classes == ("monday", "tuesday")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [
+        (".txt", "2 cats in a box, 1girl, 2019-04-01 12:30:05, 800 x 600"),
+        (".jpg.json", '{"title": "box", "geoData": {"latitude": 0.0, "longitude": 0.0}}'),
+        (".json", '{"width": 80, "height": 50, "exif": "{\\"Area\\": \\"[1, 2, 3, 4]\\"}"}'),
+        (".xml", "<photo><title>points</title></photo>"),
+    ],
+    ids=range(4),
+)
+def test_captions_and_metadata_leave_class_folders_readable(tmp_path, suffix, text):
+    for name in ("cat/a", "cat/b", "dog/c", "dog/d"):
+        put(put_images(tmp_path, f"{name}.jpg") / f"{name}{suffix}", text)
+    dataset = open_dataset(tmp_path)
+    assert (dataset.classes, len(dataset.examples)) == (("cat", "dog"), 4)
 
 
 def test_counting_from_zero_is_no_fault(tmp_path):

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from spp_jax.data.assembly.choosing import Candidate
+from spp_jax.data.assembly.sidecars import looks_like_annotations
 from spp_jax.data.files import LFS_POINTER, UNDECODABLE, has_suffix, is_lfs_pointer, peek
 from spp_jax.data.formats.names import Format
 from spp_jax.data.formats.records import Claim
@@ -19,6 +20,7 @@ from spp_jax.errors import InputError
 _NOT_ANNOTATIONS = re.compile(r"readme|licen[cs]e|copying|citation|requirements", re.IGNORECASE)
 _FORMATS = "VOC, COCO, YOLO, labelme, CVAT, Label Studio"
 _FILES_NAMED = 3
+_SIDECARS_SAMPLED = 50
 _CHARACTERS_QUOTED = 60
 
 
@@ -52,9 +54,9 @@ def refuse_pointers(
 def refuse_unread_sidecars(
     inventory: Inventory, folders: Candidate, failures: Mapping[Format, InputError]
 ) -> None:
-    """About as many files as images are annotations, and the folders must not stand in for them."""
+    """About as many files as images hold positions, and the folders must not stand in for them."""
     documents = [path for path in _documents(inventory) if path not in folders.consulted]
-    for suffix, count in Counter(path.suffix.lower() for path in documents).most_common(1):
+    for suffix, count in Counter(path.suffix.lower() for path in documents).most_common():
         if count < 2 or 2 * count < len(folders.dataset.examples):
             return
         texts = {p: peek(p).strip() for p in documents if p.suffix.lower() == suffix}
@@ -63,7 +65,11 @@ def refuse_unread_sidecars(
         is_named_alike = count > _FILES_NAMED or all(
             any(name.startswith(path.stem) for name in names) for path in texts
         )
-        if is_named_alike and (path := next((p for p in texts if texts[p]), None)):
+        filled = [path for path, text in texts.items() if text]
+        sample = filled[:: len(filled) // _SIDECARS_SAMPLED + 1]
+        suspects = [path for path in sample if looks_like_annotations(texts[path])]
+        if is_named_alike and suspects and 2 * len(suspects) >= len(sample):
+            path = suspects[0]
             row = texts[path].splitlines()[0][:_CHARACTERS_QUOTED]
             why = next((f" ({error})" for name, error in failures.items() if name != "yolo"), "")
             raise InputError(

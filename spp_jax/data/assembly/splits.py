@@ -66,19 +66,25 @@ def _splits_of_folders(folders: set[tuple[str, ...]]) -> dict[tuple[str, ...], s
     }
 
 
-def _by_names(pairs: Sequence[Pair], places: Places, is_one_file: bool) -> list[str | None]:
+def _by_names(
+    pairs: Sequence[Pair], places: Places, is_one_file: bool, problems: Problems
+) -> list[str | None]:
     """Each pair's split, from its record, its file's name, its folder, or its image's folder."""
     origins = [places.of_folder(pair.record.origin.parent).parts for pair in pairs]
     homes = [places.of_folder(pair.image.parent).parts for pair in pairs]
     of_origin, of_home = _splits_of_folders(set(origins)), _splits_of_folders(set(homes))
 
     def split_of(pair: Pair, origin: tuple[str, ...], home: tuple[str, ...]) -> str | None:
-        if pair.record.split:
-            return places.split_of(pair.record)
-        if is_one_file:
-            return of_home[home]
-        in_name = None if places.file_per_image else split_in(pair.record.origin.stem)
-        return in_name or of_origin[origin] or of_home[home]
+        record = pair.record
+        in_name = None if places.file_per_image else split_in(record.origin.stem)
+        placed = of_home[home] if is_one_file else in_name or of_origin[origin] or of_home[home]
+        if not record.split or placed in record.other_splits:
+            return placed
+        stated = places.split_of(record)
+        if stated == "train" and placed == "test":
+            cause = "lies among the test images, but its annotation puts it in train"
+            problems.doubt(cause, pair.image, str(record.origin))
+        return stated
 
     return list(map(split_of, pairs, origins, homes))
 
@@ -90,7 +96,7 @@ def _named(
     is_shared = any(pair.also_in for pair in pairs)
     is_one_file = not places.file_per_image and len(origins) == 1 and not is_shared
     splits, rest = defaultdict(list), []
-    named = list(zip(pairs, _by_names(pairs, places, is_one_file), strict=True))
+    named = list(zip(pairs, _by_names(pairs, places, is_one_file, problems), strict=True))
     with_splits = {pair.record.origin.parent for pair, split in named if split}
     for pair, split in named:
         # extra.json beside train.json is a split. A file in a folder extra/ beside train/ is not.

@@ -63,6 +63,8 @@ class Record:
     former_name: str = ""
     # Whether this may be a row of totals or a remark, which it is if there is no such image.
     may_be_remark: bool = False
+    # Splits that the file does not rule out, and that its folders give in place of `split`.
+    other_splits: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -5,19 +5,21 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix
-from spp_jax.data.naming import clean_name, split_named
+from spp_jax.data.formats.table_splits import (
+    FLAG_HEADINGS,
+    SPLIT_HEADINGS,
+    are_splits,
+    split_column,
+    tally,
+)
+from spp_jax.data.naming import clean_name
 
-# Columns of true and false, with the split that each of the two stands for.
-_FLAGS = {
-    **dict.fromkeys(("isvalid", "isval", "isvalidation"), ("val", "train")),
-    **dict.fromkeys(("istrain", "istraining", "istrainingimage"), ("train", "test")),
-    "istest": ("test", "train"),
-}
 _TOTALS = re.compile(
     r"(grand |sub ?)?(totals?|totale|sum|summe|somme|gesamt|average|mean|count"
     r"|合计|总计|合計|итого)\W*",
@@ -43,7 +45,6 @@ _HEADINGS = {
     "third_y": "y3",
     "fourth_x": "x4",
     "fourth_y": "y4",
-    "split": "split subset set dataset partition usage " + " ".join(_FLAGS),
     "difficult": "difficult isdifficult",
     "crowd": "isgroupof iscrowd",
     "confidence": "confidence",
@@ -51,6 +52,7 @@ _HEADINGS = {
     "unread": "bbox bboxes box boxes polygon points regionshapeattributes encodedpixels",
 }
 _MOST_TITLE_ROWS = 20
+HEADER_CHARACTERS = 2**14
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Header:
     class_columns: Sequence[int] = ()
     # Whether the column of classes was taken for want of another, and may be something else.
     is_label_guessed: bool = False
+    # The split that true stands for, in each column such as `is_valid`.
+    flags: Mapping[int, str] = field(default_factory=dict)
 
     @property
     def has_classes(self) -> bool:
@@ -76,11 +80,6 @@ class Header:
 
     def heading(self, role: str) -> str:
         return self.headings[self.columns[role]] if self.headings and role in self.columns else ""
-
-    @property
-    def flagged_splits(self) -> tuple[str, str] | None:
-        """What true and false stand for, under a heading such as `is_valid`."""
-        return _FLAGS.get(_plain(self.heading("split")))
 
     @property
     def has_boxes(self) -> bool:
@@ -109,13 +108,9 @@ def _unused(headings: Sequence[str], columns: Mapping[str, int]) -> list[int]:
     return [
         index
         for index, heading in enumerate(headings)
-        if _plain(heading) not in ("", "id") and index not in columns.values()
+        if _plain(heading) not in ("", "id", *SPLIT_HEADINGS, *FLAG_HEADINGS)
+        and index not in columns.values()
     ]
-
-
-def _are_splits(values: set[str]) -> bool:
-    """One value alone may be a class of trains."""
-    return len(values - {""}) > 1 and all(map(split_named, values - {""}))
 
 
 def _is_text(values: set[str]) -> bool:
@@ -170,50 +165,88 @@ def _roles_by_content(headings: Sequence[str], body: Sequence[Sequence[str]]) ->
     return found if "image" in columns or {"label", "x0", "x"} & set(found) else columns
 
 
+def _with_class_columns(
+    header: Header, columns: Sequence[int], body: Sequence[Sequence[str]]
+) -> Header:
+    """Beside `is_car` and `is_bus`, an `is_train` that marks just the other rows is a class."""
+    unmarked = ["0" if any(row[column] == "1" for column in columns) else "1" for row in body]
+    trains = [
+        column
+        for column, split in header.flags.items()
+        if split == "train" and "1" in unmarked and [row[column] for row in body] == unmarked
+    ]
+    flags = {column: split for column, split in header.flags.items() if column not in trains}
+    return replace(header, class_columns=[*columns, *trains], flags=flags)
+
+
 def _with_classes(header: Header, body: Sequence[Sequence[str]]) -> Header | None:
     """Where no heading is known for the classes. None if this is no table of images after all."""
     others = _unused(header.headings, header.columns)
     values = {index: {row[index] for row in body} for index in others}
 
-    def taking(index: int, is_guessed: bool) -> Header:
-        columns = {**header.columns, "label": index}
-        return replace(header, columns=columns, is_label_guessed=is_guessed)
+    def guessing(index: int) -> Header:
+        return replace(header, columns={**header.columns, "label": index}, is_label_guessed=True)
 
     if header.has_boxes:
         texts = [index for index in others if _is_text(values[index])]
-        return taking(texts[0], True) if len(texts) == 1 else header
+        return guessing(texts[0]) if len(texts) == 1 else header
     if len(others) > 1 and body and all(each <= {"0", "1"} for each in values.values()):
-        return replace(header, class_columns=others)
+        return _with_class_columns(header, others, body)
     if not body or not all(
         has_suffix(row[header.columns["image"]], IMAGE_SUFFIXES) for row in body
     ):
         return None
-    # Beside file names, a lone column whose values repeat can only be the class.
-    if len(others) == 1 and 2 * len(values[others[0]]) <= len(body):
-        return taking(others[0], False)
-    return taking(others[0], True) if others and len(header.headings) == 2 else header
+    # Beside file names, a lone column whose values repeat is likely to be the class.
+    is_lone = len(others) == 1 and (
+        len(header.headings) == 2 or 2 * len(values[others[0]]) <= len(body)
+    )
+    return guessing(others[0]) if is_lone else header
 
 
-def _header_at(rows: Sequence[Sequence[str]], index: int, separator: str) -> Header | None:
+def _with_splits(header: Header, body: Iterable[Sequence[str]]) -> Header:
+    plain = list(map(_plain, header.headings))
+    flags = {
+        index: FLAG_HEADINGS[name] for index, name in enumerate(plain) if name in FLAG_HEADINGS
+    }
+    headed = [plain.index(name) for name in SPLIT_HEADINGS if name in plain]
+    others = _unused(header.headings, header.columns)
+    tallies = tally(body, [*headed, *others])
+    column = split_column(
+        {c: tallies[c] for c in headed}, {c: tallies[c] for c in others}, bool(flags)
+    )
+    if column is None:
+        return replace(header, flags=flags)
+    return replace(header, columns={**header.columns, "split": column}, flags=flags)
+
+
+def _data(rows: Iterable[Sequence[str]], headings: Sequence[str]) -> Iterator[Sequence[str]]:
+    for row in rows:
+        is_whole = len(row) == len(headings) and any(row) and row != headings
+        if is_whole and not is_total(next(filter(None, row))):
+            yield row
+
+
+def _header_at(
+    rows: Sequence[Sequence[str]], index: int, separator: str, rest: Iterable[Sequence[str]] = ()
+) -> Header | None:
+    """Only splits are judged by the `rest` of the rows too, as tables are often sorted by them."""
     headings = rows[index]
-    body = [row for row in rows[index + 1 :] if len(row) == len(headings) and any(row)]
-    body = [row for row in body if not is_total(next(filter(None, row)))]
+    body = list(_data(rows[index + 1 :], headings))
+    whole = chain(body, _data(rest, headings))
     if columns := _unheaded(headings):
-        if len(headings) == 2 and _are_splits({row[1] for row in (headings, *body)}):
+        if len(headings) == 2 and are_splits(tally(chain([headings], whole), [1])[1]):
             columns = {"image": 0, "split": 1}
         return Header(separator, index, (), columns)
     columns = _roles_by_content(headings, body)
     if "image" not in columns:
         return None
-    for other in _unused(headings, columns):
-        if _are_splits({row[other] for row in body}):
-            columns.setdefault("split", other)
     header = Header(separator, index + 1, headings, columns)
+    header = _with_splits(header, body if header.is_open_images else whole)
     return header if "label" in columns else _with_classes(header, body)
 
 
 def find_header(text: str) -> Header | None:
-    """The header of a table of boxes or of labels, from its first lines.
+    """The header of a table of boxes or of labels, from all of its text or the start.
 
     >>> find_header("My birds\\nFile name;Species\\na.jpg;wren").columns
     {'image': 0, 'label': 1}
@@ -221,10 +254,16 @@ def find_header(text: str) -> Header | None:
     found: list[Header] = []
     for separator in ",;\t|":
         try:
-            rows = list(islice(rows_of(text, separator), 2 * _MOST_TITLE_ROWS))
+            rows = list(islice(rows_of(text[:HEADER_CHARACTERS], separator), 2 * _MOST_TITLE_ROWS))
         except csv.Error:
             continue
         starts = range(min(len(rows), _MOST_TITLE_ROWS))
         headers = (_header_at(rows, index, separator) for index in starts)
         found += islice(filter(None, headers), 1)
-    return max(found, key=lambda header: len(header.columns), default=None)
+    if not (best := max(found, key=lambda each: len(each.columns) + len(each.flags), default=None)):
+        return None
+    with suppress(csv.Error):  # Reading the rows meets it again, and names the file.
+        rest = rows_of(text, best.separator)
+        rows = list(islice(rest, 2 * _MOST_TITLE_ROWS))
+        return _header_at(rows, best.length - bool(best.headings), best.separator, rest) or best
+    return best

@@ -23,7 +23,14 @@ from spp_jax.data.formats.records import (
     read_split_files,
     stated_size,
 )
-from spp_jax.data.formats.table_headers import Header, find_header, is_total, rows_of
+from spp_jax.data.formats.table_headers import (
+    HEADER_CHARACTERS,
+    Header,
+    find_header,
+    is_total,
+    rows_of,
+)
+from spp_jax.data.formats.table_splits import SPLITS, Stated, flagged
 from spp_jax.data.inventory import Inventory
 from spp_jax.data.naming import split_in, split_named
 from spp_jax.data.problems import Problems
@@ -36,15 +43,13 @@ _CORNER_AND_SIZE = ("x0", "y0", "box_width", "box_height")
 _CENTRE_AND_SIZE = ("x", "y", "box_width", "box_height")
 _ONLY_CLASS = "object"
 _VALUES_SHOWN = 5
-_HEADER_CHARACTERS = 2**14
 _CLASS_HEADINGS = "class, label, category or species"
 _PLURAL_HEADINGS = ("labels", "classes", "tags")
-_FALSE = ("0", "0.0", "false", "no")
 _CLASS_CODE = re.compile(r"/[mg]/\w+")
 
 
 def _header_of(path: Path) -> Header | None:
-    return find_header(peek(path, _HEADER_CHARACTERS))
+    return find_header(peek(path, HEADER_CHARACTERS))
 
 
 def claim(inventory: Inventory) -> Claim:
@@ -72,27 +77,26 @@ def _rows(path: Path, header: Header) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"{path}: not valid CSV ({error})") from error
 
 
-def _flagged_split(path: Path, header: Header, cell: str) -> str:
-    """The split that a cell under `is_valid` or the like stands for. Any other cell stays."""
-    if header.flagged_splits is None or not (is_true(cell) or cell.lower() in _FALSE):
-        return cell
+def _stated_split(path: Path, header: Header, row: Sequence[str]) -> Stated:
+    if "split" in header.columns:
+        return Stated(row[header.columns["split"]])
     # Nothing in test.csv is for training, though none of it is for validation either.
-    return (
-        "" if split_in(path.stem) in ("val", "test") else header.flagged_splits[not is_true(cell)]
-    )
+    if not header.flags or split_in(path.stem) in ("val", "test"):
+        return Stated()
+    return flagged([(split, row[column]) for column, split in header.flags.items()])
 
 
 def _cells(
     path: Path, header: Header, problems: Problems
-) -> Iterator[tuple[str, dict[str, str], list[str]]]:
-    """Each row's place, its cells by role, and the classes whose columns are marked."""
+) -> Iterator[tuple[str, dict[str, str], Stated, list[str]]]:
+    """Each row's place, its cells by role, its split, and the classes whose columns are marked."""
     width = len(header.headings) or len(header.columns)
     splits = set()
     for line, row in _rows(path, header):
         row += [""] * (width - len(row))
         cells = {role: row[index] for role, index in header.columns.items()}
-        cells["split"] = _flagged_split(path, header, cells.get("split", ""))
-        splits.add(cells["split"])
+        stated = _stated_split(path, header, row)
+        splits.add(stated.split)
         if any(row[width:]):
             problems.add("dropped a row with more cells than the header", path, f"row {line}")
         elif not cells["image"]:
@@ -100,12 +104,11 @@ def _cells(
         # Open Images also lists the classes that were verified to be absent.
         elif not (header.is_open_images and cells.get("confidence") in ("0", "0.0")):
             marked = [header.headings[i] for i in header.class_columns if is_true(row[i])]
-            yield f"row {line}", cells, marked
+            yield f"row {line}", cells, stated, marked
     if len(unknown := sorted(value for value in splits if value and not split_in(value))) > 1:
         cause = "a column may give splits, but these values are not train, val or test"
-        problems.doubt(
-            cause, path, f"{header.heading('split')}: {', '.join(unknown[:_VALUES_SHOWN])}"
-        )
+        heading = header.heading("split") or ", ".join(header.headings[i] for i in header.flags)
+        problems.doubt(cause, path, f"{heading}: {', '.join(unknown[:_VALUES_SHOWN])}")
 
 
 def _box_roles(path: Path, header: Header) -> tuple[str, ...]:
@@ -139,11 +142,18 @@ def _read_boxes(
         unused = ", ".join(header.unused_headings)
         problems.doubt(cause, path, unused and f"not read: {unused}")
     images: dict[tuple[str, str | None], tuple[Record, list[Shape]]] = {}
-    for place, cells, _ in _cells(path, header, problems):
-        key = image, split = cells["image"], split_in(cells.get("split", ""))
+    for place, cells, stated, _ in _cells(path, header, problems):
+        key = image, split = cells["image"], split_in(stated.split)
         if key not in images:
             size = stated_size(cells.get("height"), cells.get("width"))
-            record = Record(path, image, size=size, is_relative=header.is_open_images, split=split)
+            record = Record(
+                path,
+                image,
+                size=size,
+                is_relative=header.is_open_images,
+                split=split,
+                other_splits=stated.others,
+            )
             images[key] = record, []
         if not any(cells[role] for role in roles):  # An image that shows no object.
             continue
@@ -172,11 +182,13 @@ def _read_labels(
     path: Path, header: Header, names: Mapping[str, str], problems: Problems
 ) -> list[Record]:
     records = []
-    for place, cells, marked in _cells(path, header, problems):
+    for place, cells, stated, marked in _cells(path, header, problems):
         labels = [cells["label"]] if cells.get("label") else marked
         if any(label.startswith(("[{", '{"')) for label in labels):  # Label Studio's CSV.
             raise InputError(f"{path}: {place} has JSON for a class; export as JSON instead")
-        record = Record(path, cells["image"], split=split_in(cells.get("split", "")))
+        record = Record(
+            path, cells["image"], split=split_in(stated.split), other_splits=stated.others
+        )
         records += [replace(record, label=names.get(label, label)) for label in labels]
         if not labels:
             problems.add("dropped a row with no class", path, place)
@@ -209,7 +221,7 @@ def _marking_remarks(records: Sequence[Record]) -> list[Record]:
 
 def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list[Record]:
     # Headings may be classes, so this time they are decoded with care.
-    if (header := find_header(read_text(path)[:_HEADER_CHARACTERS])) is None:
+    if (header := find_header(read_text(path))) is None:
         raise InputError(
             f"{path}: no header names a column of images and one of classes; head them "
             "'filename' and 'label'"
@@ -223,7 +235,11 @@ def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list
         cause = f"no column is headed {_CLASS_HEADINGS}, so the classes were taken from another"
         problems.doubt(cause, path, header.heading("label"))
     read_rows = _read_boxes if header.has_boxes else _read_labels
-    return _marking_remarks(read_rows(path, header, names, problems))
+    records = read_rows(path, header, names, problems)
+    # Flags that are the same in every row divide nothing: is_valid may mean that it was checked.
+    if header.flags and len({record.split for record in records}) == 1:
+        records = [replace(record, other_splits=SPLITS) for record in records]
+    return _marking_remarks(records)
 
 
 def _description_files(inventory: Inventory) -> list[Path]:

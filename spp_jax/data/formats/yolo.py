@@ -163,9 +163,10 @@ def _report_headings(lists: Sequence[Path], used: set[str], problems: Problems) 
     """A heading shifts every name by one, which leaves the last with no object."""
     for path in lists:
         names = list(read_name_list(path).values())
-        if len(names) > 1 and looks_like_a_heading(names[0]) and names[-1] not in used:
+        if len(names) > 1 and looks_like_a_heading(names[0], names[1:]) and names[-1] not in used:
             cause = (
-                "the first line looks like a heading, but names class 0; if it is one, remove it"
+                "the first line looks like a heading or a count, but names class 0; if it is one, "
+                "remove it"
             )
             problems.doubt(cause, path, repr(names[0]))
 

@@ -28,7 +28,15 @@ CONFIG_SUFFIXES = frozenset({".yaml", ".yml", ".data"})
 _NAME_LISTS = ("classes.txt", "labels.txt", "names.txt", "class_names.txt", "_darknet.labels")
 _HEADING_WORDS = frozenset(
     {"name", "names", "class", "classes", "classname", "classnames", "label", "labels"}
-    | {"category", "categories", "species", "id", "list", "of", "my"}
+    | {"category", "categories", "species", "id", "list", "of", "my", "nc", "objects"}
+    | {"klasse", "klassen", "kategorie", "kategorien", "namen", "naam", "bezeichnung", "klass"}
+    | {"classe", "nom", "noms", "catégorie", "catégories", "étiquette", "étiquettes", "liste"}
+    | {"clase", "clases", "nombre", "nombres", "categoría", "categorías", "etiqueta", "etiquetas"}
+    | {"classi", "nome", "nomes", "nomi", "categoria", "categorias", "categorie", "de", "des"}
+    | {"klasa", "klasy", "nazwa", "sınıf", "sınıflar", "kelas", "luokka"}  # noqa: RUF001
+    | {"класс", "классы", "категория", "категории", "название", "метка", "метки"}
+    | {"类别", "类名", "类别名称", "名称", "标签", "分类", "類別", "標籤"}
+    | {"クラス", "クラス名", "ラベル", "カテゴリ", "名前", "클래스", "라벨", "이름"}
 )
 _USUAL_STEMS = ("data", "dataset", "obj")
 
@@ -55,14 +63,18 @@ def read_name_list(path: Path) -> dict[int, str]:
     return dict(enumerate(filter(None, map(clean_name, read_text(path).splitlines()))))
 
 
-def looks_like_a_heading(line: str) -> bool:
-    """
-    >>> [looks_like_a_heading(line) for line in ("Class names", "# birds", "birds:", "name tag")]
-    [True, True, True, False]
+def looks_like_a_heading(line: str, others: Sequence[str]) -> bool:
+    """By its words, by being a count of the `others`, or by a capital that they all lack.
+
+    >>> lines = ("class names", "# birds", "birds:", "2", "Linnut", "name tag")
+    >>> [looks_like_a_heading(line, ["wren", "owl"]) for line in lines]
+    [True, True, True, True, True, False]
     """
     words = words_in(line)
-    is_marked = line.startswith(("# ", "//")) or line.endswith(":")
-    return is_marked or (bool(words) and _HEADING_WORDS.issuperset(words))
+    is_marked = line.startswith(("# ", "//")) or line.endswith((":", "\uff1a"))
+    is_count = line == str(len(others)) and not all(map(str.isdecimal, others))
+    stands_out = len(others) > 1 and line[0].isupper() and all(map(str.islower, others))
+    return is_marked or is_count or stands_out or (bool(words) and _HEADING_WORDS.issuperset(words))
 
 
 def is_config(path: Path) -> bool:
