@@ -19,11 +19,10 @@ from spp_jax.export.writing import serialised, training_images
 Forward = Callable[[np.ndarray], np.ndarray]
 
 
-def exported(model: Model, dataset: Dataset) -> dict[str, bytes]:
+def exported(model: Model, dataset: Dataset, form: str) -> bytes:
     """What `spp export` writes at the default size, without its run beside the original."""
     program = program_of(model)
-    calibration = training_images(dataset, program.facts)
-    return {"float": serialised(program), "int8": serialised(program, calibration)}
+    return serialised(program, training_images(dataset, program.facts) if form == "int8" else None)
 
 
 def runtime_version() -> str:

@@ -125,7 +125,8 @@ def main(
     images = [each for each in surveyed if upright_size(each) == _PHOTOGRAPH_SIZE][:_PHOTOGRAPHS]
     images = images or [photograph(None)]
     with tempfile.TemporaryDirectory() as name:
-        folder, ours = Path(name), exported(original, dataset)
+        folder = Path(name)
+        ours = {kind: exported(original, dataset, kind) for kind in ("float", "int8")}
         for kind, content in ours.items():
             (folder / f"{kind}.onnx").write_bytes(content)
         rows = [

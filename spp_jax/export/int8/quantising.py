@@ -57,29 +57,14 @@ def _is_depthwise(node: Node) -> bool:
 
 
 def _grids(graph: Graph, plan: Plan, seen: Mapping[str, Observed]) -> dict[str, Grid]:
-    own = [name for name in plan.axes if graph.producers[name] not in plan.moves]
-    # The terms of a sum have the same gains.
-    groups = {name: frozenset([name]) for name in plan.axes}
-    for node in plan.sums:
-        joined = frozenset[str]().union(*(groups[n] for n in (*node.inputs, plan.result(node))))
-        groups |= dict.fromkeys(joined, joined)
-    made = {plan.result(node) for node in plan.layers | plan.sums if node.op != "MatMul"}
-    moved = {*plan.moves.values(), *(node.output for node in plan.moves)}
-    readers, grids = graph.readers(), {}
-    for name in own:
-        users = [node for each in groups[name] for node in readers[each]]
-        if groups[name] & moved or (plan.axes[name] == 1 and not groups[name] <= made):
-            power = 0.0  # Its channels would be mixed up, or need a pass of their own to scale.
-        else:
-            # A depthwise layer undoes gains exactly. In another they widen the weights' range.
-            power = 1.0 if all(map(_is_depthwise, users)) else 0.5
-        gains = even_gains([seen[each] for each in groups[name]], power)
-        most = ceiling(graph, graph.producers[name]) if name in made else None
-        grids[name] = best_grid(seen[name], gains, most or math.inf)
-    for node, source in plan.moves.items():
-        channels = len(seen[node.output].low) if node.output in seen else 1
-        grids[node.output] = grids[source]._replace(gains=np.ones(channels))
-    return grids
+    grids, made = {}, {plan.result(node) for node in plan.activations}
+    for name, axis in plan.axes.items():
+        if graph.producers[name] not in plan.moves:
+            # A few of a transformer's channels are far louder than the rest. Maps gain nothing.
+            gains = even_gains(seen[name]) if axis == -1 else np.ones(1)
+            most = ceiling(graph, graph.producers[name]) if name in made else None
+            grids[name] = best_grid(seen[name], gains, most or math.inf)
+    return grids | {node.output: grids[source] for node, source in plan.moves.items()}
 
 
 class _Rewriter:
@@ -110,23 +95,18 @@ class _Rewriter:
         inputs = x, graph.constant(grid.step, np.float32), graph.constant(grid.zero, np.uint8)
         return graph.add(op, inputs, None, np.uint8 if op == "QuantizeLinear" else np.float32)
 
-    def _scaled(self, x: str, name: str, power: int) -> str:
-        gains = self._grids[name].gains
-        if (gains == 1).all():
-            return x
-        gains = gains[None, :, None, None] if self._plan.axes[name] == 1 else gains
-        return self._graph.add("Mul", [x, self._graph.constant(gains**power, np.float32)])
-
     def _dequantised(self, name: str) -> str:
-        """With its gains."""
-        grid = self._grids[name]
-        codes = self._codes.get(name) or self._converted(
-            "QuantizeLinear", self._scaled(name, name, 1), grid
-        )
+        """With its gains, which only a tensor that is also made in float has."""
+        graph, grid = self._graph, self._grids[name]
+        if name in self._codes:
+            return self._converted("DequantizeLinear", self._codes[name], grid)
+        if (grid.gains != 1).any():
+            name = graph.add("Mul", [name, graph.constant(grid.gains, np.float32)])
+        codes = self._converted("QuantizeLinear", name, grid)
         return self._converted("DequantizeLinear", codes, grid)
 
     def _in_float(self, name: str) -> str:
-        return self._scaled(self._dequantised(name), name, -1) if name in self._codes else name
+        return self._dequantised(name) if name in self._codes else name
 
     def _keep(self, node: Node, result: str) -> None:
         name = self._plan.result(node)
@@ -161,18 +141,9 @@ class _Rewriter:
         kernel = (
             stored.T[:, :, None] if node.op == "MatMul" else stored.reshape(*stored.shape[:2], -1)
         )
-        outputs, rows = len(kernel), self._seen[x].rows * grid.gains.astype(np.float32)
-
-        def by_weight(values: Float[Host, "C"]) -> Float[Host, "#O I 1"]:
-            """For each weight, the value of the channel that it reads."""
-            groups = values.reshape(-1, kernel.shape[1], 1).astype(np.float32)
-            return groups if len(groups) == 1 else groups.repeat(outputs // len(groups), axis=0)
-
-        gains = (
-            self._grids[self._plan.result(node)].gains if node.op == "Conv" else np.ones(outputs)
-        )
-        kernel = kernel * gains[:, None, None].astype(np.float32) / by_weight(grid.gains)
-        offsets = gains * (graph.constants[bias[0]] if bias else 0)
+        gains = grid.gains.astype(np.float32)
+        kernel, rows = kernel / gains[:, None], self._seen[x].rows * gains
+        offsets = graph.constants[bias[0]].astype(float) if bias else np.zeros(len(kernel))
         limit = DEPTHWISE_LIMIT if kernel.shape[1] == 1 else DENSE_LIMIT
         steps = np.maximum(
             np.abs(kernel).max(axis=(1, 2)) / limit, np.abs(offsets) / grid.step / _BIAS_LIMIT
@@ -180,9 +151,13 @@ class _Rewriter:
         steps = np.maximum(steps, 1e-12).astype(np.float32)
         codes = rounded_weights(kernel, steps, limit, None if _is_depthwise(node) else rows)
         # What rounding takes from a typical output, the bias gives back.
-        offsets += ((kernel - codes * steps[:, None, None]) * by_weight(rows.mean(axis=0))).sum(
-            axis=(1, 2)
+        means = rows.mean(axis=0).reshape(-1, kernel.shape[1])  # A row for each group of channels.
+        lost = (
+            (kernel - codes * steps[:, None, None])
+            .sum(axis=2)
+            .reshape(len(means), -1, kernel.shape[1])
         )
+        offsets += np.einsum("goi,gi->go", lost, means).ravel()
         bias_steps = steps * np.float32(grid.step)
         inputs = [
             self._dequantised(x),

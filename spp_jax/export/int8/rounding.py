@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,13 @@ _TOP_CODE = 255
 # On x86 without VNNI, two products are summed in 16 bits, which larger weights would overflow.
 # Depthwise kernels do not take that path.
 DENSE_LIMIT, DEPTHWISE_LIMIT = 64, 127
-_MOST_GAIN = 16.0
+_MOST_RATIO = 64.0
 # Shares of the range that was seen. Clipping rare values leaves finer steps for the rest.
 _RANGE_SHARES = np.geomspace(1, 0.25, 9)
 # Above 2, since the large values are those that tell most.
 _ERROR_POWER = 3
 _SAMPLED_FOR_RANGE = 2**15
-_DAMPING, _MOST_CORRELATED = 0.05, 2048
+_DAMPING, _MOST_CORRELATED = 0.01, 2048
 
 
 class Grid(NamedTuple):
@@ -29,22 +28,20 @@ class Grid(NamedTuple):
 
     step: float
     zero: int
-    gains: Float[Host, "C"]
+    gains: Float[Host, "#C"]
 
     def rounded(self, rows: Float[Host, "N C"]) -> Float[Host, "N C"]:
         steps = (self.step / self.gains).astype(np.float32)
         return np.clip(np.rint(rows / steps), -self.zero, _TOP_CODE - self.zero) * steps
 
 
-def even_gains(tensors: Sequence[Observed], power: float) -> Float[Host, "C"]:
-    """Gains that bring quiet channels toward the loudest. The layers' weights undo them."""
-    reach = np.max([np.maximum(-each.low, each.high) for each in tensors], axis=0)
-    if not reach.max() > 0:
-        return np.ones(len(reach))
-    return (reach.max() / np.maximum(reach, reach.max() / _MOST_GAIN)).astype(float) ** power
+def even_gains(seen: Observed) -> Float[Host, "C"]:
+    """Gains that bring quiet channels halfway to the loudest, in ratio. The weights undo them."""
+    reach = np.maximum(-seen.low, seen.high).astype(float) + 1e-30
+    return np.sqrt(np.minimum(reach.max() / reach, _MOST_RATIO))
 
 
-def best_grid(seen: Observed, gains: Float[Host, "C"], ceiling: float = math.inf) -> Grid:
+def best_grid(seen: Observed, gains: Float[Host, "#C"], ceiling: float = math.inf) -> Grid:
     """No code stands for more than `ceiling`, so that rounding does a ReLU6's work."""
     low, high = min((seen.low * gains).min(), 0), min(max((seen.high * gains).max(), 0), ceiling)
     rows = seen.rows[:: -(-seen.rows.size // _SAMPLED_FOR_RANGE)]
