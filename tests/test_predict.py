@@ -57,7 +57,10 @@ def test_networks_and_classifiers_predict_too(kind, forms):
         assert prediction.class_name == model.classes[expected.argmax()]
 
 
-@pytest.mark.parametrize(("given", "named"), [("absent.jpg", "absent.jpg"), (None, "NoneType")])
+@pytest.mark.parametrize(
+    ("given", "named"),
+    [("absent.jpg", "absent.jpg"), (None, "NoneType"), (IMAGE.T, r"\(3, 128, 96\)")],
+)
 def test_what_is_no_image_is_named(detector, given, named):
     with pytest.raises(InputError, match=named):
         detector.predict(given)

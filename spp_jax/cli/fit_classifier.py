@@ -89,4 +89,5 @@ def fit_classifier(
     model = remembering(model, held)
     model.save(out, overwrite=overwrite)
     say(f"Saved a classifier of {len(model.classes)} classes in {one_line(out)}")
-    return say_held_out_score(model, held, dataset.classes)
+    say_held_out_score(model, held, dataset.classes)
+    return None

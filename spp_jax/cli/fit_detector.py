@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from spp_jax import detect
 from spp_jax.cli.detector_flags import LearnedFlags, PaperFlags, chosen_preset
@@ -14,6 +14,7 @@ from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.dataset import Dataset, Example, relabelled
 from spp_jax.data.fitness import require_boxes_to_learn
 from spp_jax.data.formats.names import Format
+from spp_jax.data.joining import added_examples
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Preset
 from spp_jax.errors import InputError, require_positive
@@ -90,13 +91,13 @@ def _fit_paper(
     return model.compressed(flags.compress) if flags.compress else model
 
 
-def _draw_curve(model: LearnedDetector, out: Path) -> None:
+def _draw_curve(model: LearnedDetector, out: Path, final_score: float | None) -> None:
     from spp_jax.models.storage.bundle import TRAINING_CURVE
     from spp_jax.viz.figures import save_figure
     from spp_jax.viz.fitting import fitting_curves  # Matplotlib is slow to import.
 
     losses = dict(zip(("classes", "rough boxes", "box edges"), model.losses.T, strict=True))
-    figure = fitting_curves(losses, model.held_out_scores, model.config.epochs)
+    figure = fitting_curves(losses, model.held_out_scores, model.config.epochs, final_score)
     save_figure(figure, out / TRAINING_CURVE)
     say(one_line(f"Its training curve is {out / TRAINING_CURVE}"))
 
@@ -105,6 +106,8 @@ def fit_detector(
     data: str,
     out: Path,
     hold_out: float | None = None,
+    add: tuple[str, ...] = (),
+    add_images: Path | None = None,
     split: str | None = None,
     backbone: str | None = None,
     preset: Preset | None = None,
@@ -123,6 +126,9 @@ def fit_detector(
       data: A folder, an annotation file, a data.yaml, tfds:voc/2007, or demo.
       out: The folder to save the detector in.
       hold_out: Keep this share of the images back, such as 0.2, and end with their score.
+      add: More datasets to learn from, in any format, such as corrected drafts. None of their
+        images is held out.
+      add_images: The folder of their images. By default, they are looked for.
       split: By default the training split, or everything if there are no splits.
       backbone: By default the one inside sppnet-voc, which needs no download. Or
         efficientnet-lite0, resnet18, hf:OWNER/NAME, a file of weights, or any saved model.
@@ -145,7 +151,10 @@ def fit_detector(
     require_free(out, overwrite)
     dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
     examples, held = examples_to_fit(dataset, split, hold_out)
-    job = _Job(dataset, list(examples), backbone or SPPNET_VOC, seed, shard)
+    others = [open_dataset(each, "detection", images=add_images, encoding=encoding) for each in add]
+    added, classes = added_examples(dataset, others)
+    dataset = replace(dataset, classes=classes)
+    job = _Job(dataset, [*examples, *added], backbone or SPPNET_VOC, seed, shard)
     require_boxes_to_learn(job.examples)
     if preset == "learned":
         fitted = _fit_learned(job, learned)
@@ -157,6 +166,7 @@ def fit_detector(
     model = remembering(fitted, held)
     model.save(out, overwrite=overwrite)
     say(one_line(f"Saved a detector of {', '.join(model.classes)} in {out}"))
+    scores = say_held_out_score(model, held, classes)
     if isinstance(model, detect.LearnedDetector):
-        _draw_curve(model, out)
-    return say_held_out_score(model, held, dataset.classes)
+        _draw_curve(model, out, cast("float | None", scores.get("mAP")))
+    return None

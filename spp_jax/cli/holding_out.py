@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -37,10 +37,12 @@ def remembering(model: Model, held: Sequence[Example]) -> Model:
     return replace(model, seen=Seen(model.seen.fitted, Seen.of(held).fitted))
 
 
-def say_held_out_score(model: Model, held: Sequence[Example], classes: Sequence[str]) -> None:
+def say_held_out_score(
+    model: Model, held: Sequence[Example], classes: Sequence[str]
+) -> Mapping[str, object]:
+    """Print it, and give its JSON. With nothing held out, neither has anything."""
     from spp_jax.cli.scorecards import say_scores
 
     if known := len(model.seen.fitted & model.seen.held_out):
         log.warning("The model has also learnt from %d of the held-out images", known)
-    if held:
-        say_scores(model, held, classes)
+    return say_scores(model, held, classes) if held else {}

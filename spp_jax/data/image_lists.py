@@ -49,7 +49,9 @@ def for_one_or_each(
     images: Images,
 ) -> Result | list[Result]:
     """One image's result, or a list for a list. An unreadable image raises `InputError`."""
-    if _as_one_image(images) or isinstance(images, Deferred | Decoded):
+    # A channels-first array gets an error, and does not pass for three grey images.
+    is_one = isinstance(images, Deferred | Decoded) or getattr(images, "ndim", 0) == 3
+    if is_one or _as_one_image(images):
         return succeeded(results([cast(ImageSource, images)]))[0]
     if not isinstance(images, Iterable):
         raise InputError(

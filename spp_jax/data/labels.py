@@ -7,7 +7,8 @@ import posixpath
 import re
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from types import TracebackType
 from typing import Self, get_args
@@ -28,7 +29,7 @@ from spp_jax.progress import warn_once
 
 # Formats with a file for each image: its folder, its suffix, and how one is recognised.
 _OWN_FILES = {
-    "yolo": ("labels/train", ".txt", yolo.is_label_file),
+    "yolo": (yolo.DRAFTS, ".txt", yolo.is_label_file),
     "voc": ("", ".xml", voc.is_label_file),
     "labelme": ("", ".json", labelme.is_label_file),
 }
@@ -42,6 +43,7 @@ _CONFIG, _LISTING, _LISTED_UNDER = "data.yaml", "train.txt", "images/train/"
 _SECONDS_BETWEEN_SAVES = 30.0
 # XML cannot hold these, and they would end a line of a list.
 _UNWRITABLE = re.compile("[\x00-\x1f\x85\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_MIRRORS = ("labels", "annotations", "Annotations")
 _ELSEWHERE = "save into another folder"
 
 
@@ -74,6 +76,17 @@ def _ambiguous(images: Sequence[Path]) -> set[Path]:
     present = {*images, *(file for folder in folders for file in files_in(folder, IMAGE_SUFFIXES))}
     counts = Counter((file.parent, file.stem.casefold()) for file in present)
     return {image for image in images if counts[image.parent, image.stem.casefold()] > 1}
+
+
+def _usual_label_files(image: Path) -> Iterator[tuple[Path, Path]]:
+    """An image's labels beside it or in a mirror of its folder, each with their dataset."""
+    homes = [(image.parent, image.parent)]
+    for folder in (up for up in image.parents if up.name in ("images", "JPEGImages")):
+        below = image.parent.relative_to(folder)
+        homes += [(folder.with_name(name) / below, folder.parent) for name in _MIRRORS]
+    for (home, dataset), (_, suffix, is_label) in product(homes, _OWN_FILES.values()):
+        if (file := home / f"{image.stem}{suffix}").is_file() and is_label(file):
+            yield file, dataset
 
 
 class LabelWriter:
@@ -227,12 +240,23 @@ class LabelWriter:
         for folder in {up for target in targets for up in (target, *target.parents)}:
             if os.path.lexists(folder) and not folder.is_dir():
                 raise InputError(f"{folder} is a file, so labels cannot be saved in it")
+        self._check_rivals()
         if self._format in _ONE_FILE:
             self._check_one_file()
             return
         self._require_free(list(self._files.values()))
         if self._format == "yolo":
             self._check_yolo()
+
+    def _check_rivals(self) -> None:
+        """In one dataset with an image's own labels, the drafts could be read in their place."""
+        folder, own = real(self.folder), set(map(real, self._files.values()))
+        for file, dataset in (each for image in self._names for each in _usual_label_files(image)):
+            if folder.is_relative_to(dataset) and real(file) not in own:
+                raise InputError(
+                    f"{file} already labels one of these images; save outside {dataset}, so that "
+                    "the two are never confused"
+                )
 
     def _check_one_file(self) -> None:
         name, images_in = _ONE_FILE[self._format]
@@ -255,7 +279,7 @@ class LabelWriter:
             self._listed = [line for _, line in read_lines(listing)] if listing.exists() else []
         elif others := {*self.folder.glob("labels/**/*.txt")} - {*self._files.values()}:
             raise InputError(
-                f"{min(others)} numbers other classes than this model's, or unknown ones; "
+                f"{min(others)} is another dataset's label, or numbers another model's classes; "
                 f"{_ELSEWHERE}"
             )
 

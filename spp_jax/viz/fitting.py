@@ -13,18 +13,28 @@ _POINTS = 50
 
 
 def fitting_curves(
-    losses: Mapping[str, Float[Host, "steps"]], scores: Sequence[tuple[float, float]], epochs: int
+    losses: Mapping[str, Float[Host, "steps"]],
+    scores: Sequence[tuple[float, float]],
+    epochs: int,
+    final_score: float | None = None,
 ) -> Figure:
-    """The held-out AP50 by epoch, then each loss, averaged over a fiftieth of the steps."""
+    """The AP50 by epoch, then each loss, averaged over a fiftieth of the steps.
+
+    `scores` are on the images set aside to calibrate, and `final_score` on those of --hold-out.
+    """
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     held, trained = figure.subplots(1, 2)
     if scores:
-        held.plot(*zip(*scores, strict=True), marker="o", color="tab:red", clip_on=False)
-        held.axvspan(last := scores[-1][0], epochs, color="0.93", zorder=0)
-        held.text((last + epochs) / 2, 0.05, "then it learns\nfrom them too", ha="center")
+        label = "first stage, on training images set aside at first"
+        held.plot(*zip(*scores, strict=True), "o-", color="tab:red", clip_on=False, label=label)
+    if final_score is not None:
+        label = "finished detector, on the --hold-out images"
+        held.plot(epochs, final_score, "k*", markersize=12, clip_on=False, label=label)
+    if held.lines:
+        held.legend()
     else:
         held.text(epochs / 2, 0.5, "too few images to hold any out", ha="center")
-    held.set(title="AP50 on held-out images, before the last stage", ylim=(0, 1))
+    held.set(title="AP50 on held-out images", ylim=(0, 1))
     for name, values in losses.items():
         runs = np.array_split(np.arange(len(values)), min(len(values), _POINTS))
         ends = [epochs * (run[-1] + 1) / len(values) for run in runs]

@@ -187,7 +187,7 @@ def test_labels_that_appear_during_a_run_are_kept(tmp_path):
 def test_yolo_numbers_never_change_their_meaning(tmp_path):
     images, out = photos(tmp_path, "a.jpg", "b.jpg"), tmp_path / "out"
     save(out, "yolo", images, CLASSES[::-1])
-    with pytest.raises(InputError, match=r"b\.txt numbers other classes"):
+    with pytest.raises(InputError, match=r"b\.txt .* numbers another model"):
         LabelWriter(out, "yolo", images[:1], CLASSES, overwrite=True)
     save(out, "yolo", images, overwrite=True)
     assert_reads_back(open_dataset(out), images)

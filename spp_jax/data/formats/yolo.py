@@ -16,6 +16,7 @@ from spp_jax.data.formats.yolo_config import (
     find_config,
     is_config,
     is_name_list,
+    is_of_drafts,
     looks_like_a_heading,
     read_name_list,
 )
@@ -29,6 +30,8 @@ _LARGEST_FRACTION = 1.5
 _RESULTS = re.compile(r"comp\d.*_det_", re.IGNORECASE)
 _PROSE = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
 _CHARACTERS_QUOTED = 60
+# Where saved labels go, as CVAT imports them.
+DRAFTS = "labels/train"
 
 
 def _numbers(line: str) -> list[float]:
@@ -179,6 +182,16 @@ def _check_paths(config: Config, files: Sequence[Path], problems: Problems) -> N
         problems.add("gives a path that leads nowhere", config.path, entry)
 
 
+def _refuse_other_labels(config: Config, files: Sequence[Path]) -> None:
+    """The drafts' list would leave them out, and its names might not be theirs."""
+    own = config.path.parent / DRAFTS
+    if other := next((file for file in files if not file.is_relative_to(own)), None):
+        raise InputError(
+            f"{config.path} describes only the drafts that spp detect saved, and {other} is not "
+            "one of them. Keep the two apart, and fit with --data LABELLED --add DRAFTS"
+        )
+
+
 def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Reading:
     config = find_config(inventory) or config_above(inventory.root)
     if config:
@@ -186,6 +199,8 @@ def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Rea
     splits = config.splits if config else {}
     listings = [place for places in splits.values() for place in places]
     files, lists = [path for path in files if path not in listings], _name_lists(inventory)
+    if config and is_of_drafts(config.path):
+        _refuse_other_labels(config, files)
     names = _names_by_folder(list(by_folder(files)), config, lists, problems)
     has_keypoints = config is not None and config.has_keypoints
     shapes = read_each(

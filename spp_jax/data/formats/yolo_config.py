@@ -38,6 +38,7 @@ _HEADING_WORDS = frozenset(
     | {"类别", "类名", "类别名称", "名称", "标签", "分类", "類別", "標籤"}
     | {"クラス", "クラス名", "ラベル", "カテゴリ", "名前", "클래스", "라벨", "이름"}
 )
+_SAVED_BY_US = "# Model-labelled by spp detect\n"
 _USUAL_STEMS = ("data", "dataset", "obj")
 
 
@@ -211,4 +212,9 @@ def folders_of(config: Config) -> list[Path]:
 def config_text(classes: Sequence[str], listing: str) -> str:
     """A `data.yaml` as CVAT imports it: any other key would be taken for a split."""
     settings = {"path": ".", "train": listing, "names": dict(enumerate(classes))}
-    return yaml.safe_dump(settings, allow_unicode=True, sort_keys=False)
+    return _SAVED_BY_US + yaml.safe_dump(settings, allow_unicode=True, sort_keys=False)
+
+
+def is_of_drafts(config: Path) -> bool:
+    """Whether `config_text` wrote it."""
+    return peek(config).startswith(_SAVED_BY_US.strip())

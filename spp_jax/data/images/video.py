@@ -102,7 +102,7 @@ def _tracks(container: InputContainer) -> list[VideoStream]:
 
 
 def _interval(stream: VideoStream) -> Fraction:
-    return 1 / Fraction(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
+    return 1 / Fraction(stream.guessed_rate or stream.average_rate or _USUAL_RATE)
 
 
 def _stated_seconds(container: InputContainer) -> float:
