@@ -21,7 +21,9 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path, monkeypatch):
+def test_example(name, tmp_path, monkeypatch, request):
+    if name.startswith("pretrained"):
+        request.getfixturevalue("hub")
     monkeypatch.chdir(tmp_path)
     class_folders(Path("pets"), 2)
     scene_folder(Path("labelled"))
