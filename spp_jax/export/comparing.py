@@ -92,7 +92,7 @@ def compare(
     )
     weights = jax.device_put(traced.consts)
     wanted, original_seconds = _timed(lambda x: np.asarray(run(weights, as_input(x))), inputs)
-    found, seconds = _timed(lambda x: session(x)[OUTPUT], inputs)
+    found, seconds = _timed(lambda x: session(x, alone=True)[OUTPUT], inputs)
     task, pairs, iou = program.facts.task, list(zip(wanted, found, strict=True)), None
     if not np.isfinite(pairs).all():
         differences = np.array([np.nan])

@@ -61,10 +61,11 @@ class ExportedDetector(BaseDetector):
     def nms_iou(self) -> float:
         return self.facts.detecting.nms_iou
 
-    def _sight(self, source: ImageSource) -> Detections:
+    def _sight(self, source: ImageSource, alone: bool = False) -> Detections:
         image, settings, parts = open_image(source), self.facts.detecting, []
         for index, letterbox in enumerate(letterboxes(size_of(image), self.facts)):
-            found = from_columns(self.session(letterbox.pixels(image))[OUTPUT][0], settings.cut)
+            (columns,) = self.session(letterbox.pixels(image), alone=alone)[OUTPUT]
+            found = from_columns(columns, settings.cut)
             boxes = letterbox.to_image(found.boxes).astype(np.float32)
             is_whole = settings.framing.whole and index == 0
             is_own = answers_for(letterbox.tile, is_whole, boxes, settings.framing)
@@ -85,7 +86,7 @@ class ExportedDetector(BaseDetector):
         """Boxes that score above `threshold`, best first, on the scale of the original's scores."""
         if proposals is not None:
             raise InputError(_OWN_WINDOWS)
-        found = self._sight(image)
+        found = self._sight(image, alone=True)
         return found.take(found.scores > threshold)
 
     def find(

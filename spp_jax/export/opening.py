@@ -29,4 +29,4 @@ def open_exported(path: Path) -> Exported:
     if not path.is_file():
         raise InputError(f"{path}: no such file; spp export writes one")
     refuse_lfs_pointer(str(path), first_bytes(path))
-    return from_session(Session(path, str(path)), str(path))
+    return from_session(Session(path.read_bytes(), str(path)), str(path))

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from functools import cache
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spp_jax.errors import InputError, import_extra
 from spp_jax.export.facts import INPUT
-from spp_jax.parallel import core_count
+from spp_jax.parallel import core_count, heavy_job_count
 from spp_jax.shapes import Float, Host, UInt8
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
 
 _FATAL_ONLY = 4
 
@@ -31,34 +35,35 @@ def as_input(pixels: UInt8[Host, "H W 3"]) -> Float[Host, "1 3 H W"]:
 class Session:
     """Several threads may call it at once."""
 
-    def __init__(self, model: Path | bytes, name: str) -> None:
+    def __init__(self, content: bytes, name: str) -> None:
+        self._content, self._name = content, name
+        self._with_threads = cache(self._started)
+        # As many images as are heavy jobs run side by side, each on its share of the cores.
+        self._share = core_count() // heavy_job_count()
+        session = self._with_threads(self._share)
+        self.metadata: Mapping[str, str] = dict(session.get_modelmeta().custom_metadata_map)
+        self._outputs = [each.name for each in session.get_outputs()]
+        # Of each input and output.
+        self.shapes: Mapping[str, tuple[int | str, ...]] = {
+            each.name: tuple(each.shape) for each in (*session.get_inputs(), *session.get_outputs())
+        }
+
+    def _started(self, threads: int) -> InferenceSession:
         options = runtime().SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = core_count(), _FATAL_ONLY
+        options.intra_op_num_threads, options.log_severity_level = threads, _FATAL_ONLY
         # A thread that spins between runs takes a core from decoding the next image.
         options.add_session_config_entry("session.force_spinning_stop", "1")
-        source = model if isinstance(model, bytes) else _path_or_content(model)
         try:
-            self._session = runtime().InferenceSession(source, options, ["CPUExecutionProvider"])
+            return runtime().InferenceSession(self._content, options, ["CPUExecutionProvider"])
         except Exception as error:  # Its errors share no class of their own.
-            cause = str(error).rpartition(" : ")[2].rpartition("failed:")[2].strip()
-            raise InputError(f"{name} is damaged, or is not an ONNX model: {cause}") from error
-        self._outputs = [each.name for each in self._session.get_outputs()]
+            cause = str(error).rpartition(" : ")[2].strip()
+            raise InputError(
+                f"{self._name} is damaged, or is not an ONNX model: {cause}"
+            ) from error
 
-    @property
-    def metadata(self) -> Mapping[str, str]:
-        return dict(self._session.get_modelmeta().custom_metadata_map)
-
-    @property
-    def shapes(self) -> Mapping[str, tuple[int | str, ...]]:
-        """Of each input and output."""
-        ends = *self._session.get_inputs(), *self._session.get_outputs()
-        return {each.name: tuple(each.shape) for each in ends}
-
-    def __call__(self, pixels: UInt8[Host, "H W 3"]) -> dict[str, Float[Host, "..."]]:
-        results = self._session.run(None, {INPUT: as_input(pixels)})
-        return dict(zip(self._outputs, results, strict=True))
-
-
-def _path_or_content(path: Path) -> str | bytes:
-    """The runtime cannot open a name that is not Unicode, and is slower from memory."""
-    return str(path) if str(path).isprintable() else path.read_bytes()
+    def __call__(
+        self, pixels: UInt8[Host, "H W 3"], *, alone: bool = False
+    ) -> dict[str, Float[Host, "..."]]:
+        """An image that runs `alone` gets every core."""
+        session = self._with_threads(core_count() if alone else self._share)
+        return dict(zip(self._outputs, session.run(None, {INPUT: as_input(pixels)}), strict=True))

@@ -61,7 +61,7 @@ def test_the_layout_is_yolos(file):
     onnx.checker.check_model(model, full_check=True)
     assert {node.domain for node in model.graph.node} == {""}
     assert not {node.op_type for node in model.graph.node} & {"If", "Loop", "NonZero"}
-    session = Session(file, "it")
+    session = Session(file.read_bytes(), "it")
     assert session.shapes == {"images": (1, 3, 128, 128), "output0": (1, 6, 32)}
     facts = {key: ast.literal_eval(session.metadata[key]) for key in ("names", "imgsz", "stride")}
     assert facts == {"names": {0: "blue", 1: "green"}, "imgsz": [128, 128], "stride": 32}

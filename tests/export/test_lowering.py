@@ -5,6 +5,7 @@ import pytest
 from jax import lax
 
 from spp_jax.errors import InputError
+from spp_jax.export.lowering.blocking import block_channels
 from spp_jax.ops import layers
 from spp_jax.ops.geometry import SlidingWindow
 from tests.samples import noise
@@ -105,3 +106,19 @@ def test_layers_are_fused_and_nothing_is_moved_between_them(graph_of):
 def test_what_has_no_rule_is_refused_by_name(graph_of):
     with pytest.raises(InputError, match="'while', which cannot be written as ONNX"):
         graph_of(lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x), SHAPE)
+
+
+def test_a_wide_bottleneck_is_split_and_gives_the_same(graph_of, runner):
+    def function(x):
+        wide = jax.nn.relu6(x.transpose(0, 2, 3, 1) @ noise(4, 80) + noise(1, 1, 1, 80))
+        wide = layers.convolve_depthwise(wide, noise(3, 3, 80), SlidingWindow(3, 2, (0, 1)))
+        narrow = jax.nn.relu6(wide + 1) @ noise(80, 4) + OFFSET
+        return narrow.max(axis=1) + narrow.mean(axis=2)
+
+    x = noise(1, 4, 96, 96)
+    graph = graph_of(function, x.shape)
+    whole = runner(graph)(x)
+    block_channels(graph)
+    ops = [node.op for node in graph.nodes]
+    assert ops.count("Conv") == 9
+    np.testing.assert_allclose(runner(graph)(x), whole, atol=1e-3)

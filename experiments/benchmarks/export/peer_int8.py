@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -54,6 +55,7 @@ def _by_the_runtimes(path: Path, inputs: Sequence[np.ndarray]) -> bytes:
         def get_next(self) -> dict[str, np.ndarray] | None:
             return next(self.feeds, None)
 
+    logging.getLogger().setLevel(logging.ERROR)  # It advises a step that onnxslim has done.
     pad_colours(graph := _graph_of(path))
     onnx.save(graph.as_model(), padded := path.with_suffix(".padded.onnx"))
     quantization.quantize_static(

@@ -86,7 +86,10 @@ def _results(graph: Graph, equation: JaxprEqn, operands: Sequence[Value]) -> Seq
 def _unrolled(graph: Graph, equation: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
     """A loop of known length, as so many copies of its body."""
     loop = equation.params
-    shared, carried = loop["num_consts"], loop["num_carry"]
+    if "ft_in" in loop:  # In later releases of JAX.
+        shared, carried, _ = map(len, loop["ft_in"].unpack())
+    else:
+        shared, carried = loop["num_consts"], loop["num_carry"]
     state, stacks = list(operands[shared : shared + carried]), operands[shared + carried :]
     rows = {}
     for turn in range(loop["length"])[:: -1 if loop["reverse"] else 1]:
