@@ -78,6 +78,10 @@ def find_model(name_or_path: str | os.PathLike[str]) -> tuple[Path, Bundle]:
         return saved, read_bundle(saved)
     if is_repository(path):
         return path, read_local(path)
+    if (path / CONFIG).is_symlink():  # The hub's cache is made of links.
+        raise InputError(
+            f"{path / CONFIG} is a link that leads nowhere; copy its folder with cp -L"
+        )
     raise InputError(
         f"{path} is not a saved model: it has no {DESCRIPTION}. Nor has it a repository's "
         f"{CONFIG}; for a lone file of weights, give the file's path"

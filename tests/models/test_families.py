@@ -145,6 +145,7 @@ def test_the_crop_fraction_sets_the_short_side():
         {"architecture": "wide_resnet50_2"},
         {"architecture": "resnet50", "model_args": {"output_stride": 8}},
         {"architecture": "resnet50", "global_pool": "max"},
+        {"architecture": "resnet50", "model_args": {"global_pool": "max"}},
         {"architectures": ["ViTModel"]},
         {"model_type": "resnet", "downsample_in_bottleneck": True},
         {"model_type": "resnet", "hidden_act": "silu"},
@@ -245,3 +246,10 @@ def test_class_names_are_distinct_and_imagenets_have_one_spelling():
         class_names({"label_names": ["a", "b"]}, 3)
     with pytest.raises(InputError, match="no gap"):
         class_names({"id2label": {"0": "a", "2": "b"}}, 2)
+
+
+def test_the_defaults_that_timm_saves_are_no_variant():
+    saved = {"num_classes": 4, "in_chans": 3, "global_pool": "avg"}
+    require_known({"architecture": "resnet18", "model_args": saved})
+    with pytest.raises(InputError, match="in_chans to 1"):
+        require_known({"architecture": "resnet18", "model_args": saved | {"in_chans": 1}})

@@ -169,3 +169,8 @@ def test_a_short_name_classifies_a_photograph_with_the_real_hub_s_weights(hub, s
     )
     assert status == 0
     assert "military uniform" in [each["label"] for each in json.loads(printed)["predictions"]]
+
+
+def test_a_commit_s_first_digits_find_it_in_the_cache(server):
+    (whole := Address("a/b", "1234567" + "0" * 33).snapshot).mkdir(parents=True)
+    assert Address("a/b", "1234567").snapshot == whole != Address("a/b", "1234568").snapshot

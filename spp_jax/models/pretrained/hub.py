@@ -27,6 +27,7 @@ from spp_jax.progress import log
 
 _PART = r"\w[\w.-]{0,95}"
 _ADDRESS = re.compile(rf"{HUB_PREFIX}({_PART}/{_PART})(?:@({_PART}(?:/{_PART}){{0,4}}))?", re.ASCII)
+_SHORT_COMMIT = re.compile("[0-9a-f]{7,39}")
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS, errno.ENOTDIR)
 
 
@@ -59,6 +60,9 @@ class Address:
         commit = self.revision
         with suppress(OSError, ValueError):
             commit = (self.cache / "refs" / self.revision).read_text("ascii").strip()
+        if _SHORT_COMMIT.fullmatch(commit):
+            longer = list(self.cache.glob(f"snapshots/{commit}*"))
+            commit = longer[0].name if len(longer) == 1 else commit
         return self.cache / "snapshots" / commit
 
 
@@ -125,9 +129,11 @@ def _explained(error: Exception, address: Address) -> str:
     else:
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
         cause = f"the download failed ({reason})"
+    if any(address.cache.glob("snapshots/*")):
+        name += f"@{address.revision}, or a part of it,"
     return (
         f"{name} is not in the cache, and {cause}. Download {CONFIG}, {WEIGHTS[0]} and "
-        f"{PREPROCESSOR} (if there is one) from {page}/tree/{address.revision}. Put them in "
+        f"{PREPROCESSOR} (if the page has one) from {page}/tree/{address.revision}. Put them in "
         f"{address.snapshot}, or in any folder, and give its path in place of the name"
     )
 

@@ -20,6 +20,9 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 # A linear classifier on the mean of the last map.
 MEAN_HEAD = HeadConfig(levels=(1,), reduction="mean", hidden=())
 IMAGENET_PREPROCESSING = Preprocessing((123.675, 116.28, 103.53), (58.395, 57.12, 57.375))
+_HARMLESS_TO_TIMM = ("num_classes", "drop_rate", "drop_path_rate")
+# timm writes some of its defaults into the configs that it saves.
+_USUAL_TO_TIMM = (("in_chans", 3), ("global_pool", "avg"), ("output_stride", 32))
 
 
 class UnknownArchitectureError(InputError):
@@ -67,5 +70,5 @@ def require_plain_timm(config: Config) -> None:
     """timm's config can change what a named architecture computes, and leave its arrays alone."""
     require_settings(config, global_pool="avg")
     for key, value in section(config, "model_args").items():
-        if key not in ("num_classes", "drop_rate", "drop_path_rate"):
+        if key not in _HARMLESS_TO_TIMM and (key, value) not in _USUAL_TO_TIMM:
             raise UnknownArchitectureError(f"config.json's model_args set {key} to {value!r}")
