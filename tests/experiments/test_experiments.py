@@ -12,6 +12,7 @@ from experiments import (
     caltech101,
     fine_tuning,
     plots,
+    views,
     voc_classification,
     voc_detection,
     warm_starts,
@@ -20,7 +21,7 @@ from experiments.benchmarks import rehearsal
 from experiments.support import detection_study, report
 from experiments.support.report import percent
 from spp_jax import InputError, detect
-from spp_jax.classify import ErrorRates, TrainResult
+from spp_jax.classify import ErrorRates, TrainResult, evaluate
 from spp_jax.data import Dataset, Objects, open_dataset
 from spp_jax.data.detections import Detections
 from tests.samples import FIXTURES, class_folders, noise, scene, scene_folder, tiny_network
@@ -287,3 +288,20 @@ def test_experiments_import_without_the_development_tools():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "experiments.caltech101" in loaded
     assert "jaxtyping" not in loaded
+
+
+def test_views_are_compared_on_the_classes_that_a_network_knows(tmp_path):
+    data = class_folders(tmp_path / "data", 2)
+    (data / "red").rename(data / "unknown")
+    tiny_network().save(model := tmp_path / "model")
+    settings = views.Settings(str(data), (str(model),), ("crop", "full"), tmp_path / "out.json")
+    (result,) = views.measure(settings).values()
+    known = [each for each in open_dataset(data).examples if each.label < 2]
+    expected = {
+        name: evaluate(tiny_network(), known, ("blue", "green"), name).top1_error
+        for name in settings.views
+    }
+    assert (result["images"], result["top1_error"]) == (4, expected)
+    assert result["claims"].keys() == {"the full image beats a crop"}
+    change = views.paired_change(np.arange(400) < 300, np.arange(400) < 200)
+    assert change["change"] == 0.25 and 0.2 < change["interval"][0] < change["interval"][1] < 0.3
