@@ -20,10 +20,18 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path, monkeypatch, request):
-    if name.startswith("pretrained"):
-        request.getfixturevalue("hub")
+ON_THE_HUB = [name for name in EXAMPLES if name.startswith("pretrained")]
+
+
+@pytest.mark.parametrize("name", ON_THE_HUB)
+def test_example_that_downloads(name, hub):
+    hub("facebook/dinov2-small")
+    assert "assert" in EXAMPLES[name]
+    exec(EXAMPLES[name], {})
+
+
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in ON_THE_HUB])
+def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     class_folders(Path("pets"), 2)
     scene_folder(Path("labelled"))

@@ -98,7 +98,7 @@ def test_a_signal_during_validation_saves_the_epoch_which_keeps_its_size(config,
 
 def test_a_signal_does_not_wait_for_a_slow_start(config, monkeypatch):
     def slow_opening(*_, **options):
-        assert options == {"format": None, "images": config.out}
+        assert options == {"format": None, "images": config.out, "encoding": None}
         signal.raise_signal(signal.SIGTERM)
         threading.Event().wait(60)
 

@@ -18,10 +18,9 @@ from spp_jax.detect import (
     MapPooling,
     SvmConfig,
     WindowConfig,
-    fitting,
 )
 from spp_jax.detect.layers import Linear, through, truncated
-from spp_jax.detect.paper import finetune, svm
+from spp_jax.detect.paper import finetune, fitting, svm
 from spp_jax.detect.paper.detector import PaperDetector
 from spp_jax.detect.paper.rcnn import extractor_for
 from spp_jax.detect.paper.training_set import TrainingImage, report_recall

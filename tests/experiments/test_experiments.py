@@ -192,7 +192,7 @@ def test_the_detection_tables_say_what_was_not_run_and_resume(tmp_path, monkeypa
     assert [bar.get_width() for bar in bars[:2]] == [100 * scores["1 scale, pool5"]["mAP"], 43.0]
     marks = plots.detection_claims(results).axes[0].lines[1]
     assert marks.get_xdata() == pytest.approx([60.9 - 59.2, 60.9 - 59.1])
-    monkeypatch.setattr(detect, "fit_detector", None)
+    monkeypatch.setattr(detection_study, "fit_paper", None)
     voc_detection.main(settings)
     for flags, message in [
         ({"backbones": (settings.backbones[0], "absent"), "seed": 5}, "absent"),
@@ -282,7 +282,7 @@ def test_the_rehearsal_s_links_are_read_as_imagenet(tmp_path):
 
 
 def test_experiments_import_without_the_development_tools():
-    names = [path.stem for path in Path(report.__file__).parent.glob("*.py")]
+    names = [path.stem for path in Path(views.__file__).parent.glob("*.py")]
     modules = ", ".join(f"experiments.{name}" for name in [*names, "benchmarks.__main__"])
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

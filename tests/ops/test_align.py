@@ -55,7 +55,7 @@ def test_levels_are_laid_out_as_plain_loops_give_them(samples):
 
 
 def test_values_and_gradients_are_torchvisions():
-    with np.load(Path(__file__).parents[1] / "fixtures" / "roi_align.npz") as saved:
+    with np.load(Path(__file__).parents[1] / "fixtures" / "pytorch" / "roi_align.npz") as saved:
         values, pull_back = jax.vjp(align_regions, saved["cells"], saved["windows"])
         of_cells, of_windows = pull_back(saved["cotangent"])
         assert_allclose(values, saved["values"], atol=1e-5)
