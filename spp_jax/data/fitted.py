@@ -105,8 +105,8 @@ class Scored(NamedTuple):
         count = len(self.examples)
         which = f"all {count}" if self.fitted == count else f"{self.fitted} of the {count}"
         return (
-            f"The model was fitted on {which} images scored here, so it will do worse on new "
-            "ones. For an honest score, fit with --hold-out 0.2, or score other images"
+            f"The model was fitted on {which} images scored here, which flatters the score. "
+            "For an honest score, fit with --hold-out 0.2, or score other images"
         )
 
     @property
