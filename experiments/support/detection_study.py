@@ -40,7 +40,7 @@ def resampled_maps(
     verdicts = [judged(*pair) for pair in zip(found, (e.annotated for e in examples), strict=True)]
     is_hit, counts = map(np.concatenate, zip(*verdicts, strict=True))
     every, owners = Detections.join(found), np.repeat(range(len(found)), list(map(len, found)))
-    objects = [each.annotated.labels[~each.annotated.difficult] for each in examples]
+    objects = [each.annotated.labels_to_find for each in examples]
     precisions, present = [], np.unique(np.concatenate(objects))
     for label in track(present, "bootstrap", len(present), "classes"):
         own = np.flatnonzero(counts & (every.labels == label))

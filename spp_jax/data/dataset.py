@@ -35,6 +35,11 @@ class Objects:
     # Regions of many objects, which are difficult too. None if the format has no such thing.
     crowd: Bool[Host, "N"] | None = None
 
+    @property
+    def labels_to_find(self) -> Int[Host, "M"]:
+        """Of the objects that are not difficult."""
+        return self.labels[~self.difficult]
+
     def select(self, indices: Sequence[int]) -> Objects:
         rows = np.array(indices, int)
         return Objects(

@@ -55,7 +55,7 @@ class Seen:
 def _classes_in(example: Example) -> set[int]:
     if example.objects is None:
         return {example.label}
-    return set(example.objects.labels[~example.objects.difficult].tolist())
+    return set(example.objects.labels_to_find.tolist())
 
 
 def keep_back(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:

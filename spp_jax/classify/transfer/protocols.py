@@ -49,7 +49,7 @@ def presence_signs(examples: Sequence[Example], classes: int) -> Int[Host, "N K"
     for row, example in zip(signs, examples, strict=True):
         objects = example.annotated
         row[objects.labels] = 0
-        row[objects.labels[~objects.difficult]] = 1
+        row[objects.labels_to_find] = 1
     return signs
 
 

@@ -42,8 +42,7 @@ def _verdicts(detector: LearnedDetector, held: Sequence[Surveyed]) -> _Verdicts:
 
 
 def _labels_to_find(held: Sequence[Surveyed]) -> list[int]:
-    objects = (image.example.annotated for image in held)
-    return [label for each in objects for label in each.labels[~each.difficult].tolist()]
+    return [label for image in held for label in image.example.annotated.labels_to_find.tolist()]
 
 
 def held_out_ap50(detector: LearnedDetector, held: Sequence[Surveyed]) -> float:

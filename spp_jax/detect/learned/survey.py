@@ -36,8 +36,7 @@ class Surveyed:
 
     @property
     def classes(self) -> set[int]:
-        objects = self.example.annotated
-        return set(objects.labels[~objects.difficult].tolist())
+        return set(self.example.annotated.labels_to_find.tolist())
 
 
 def survey(examples: Sequence[Example]) -> list[Surveyed]:
