@@ -17,7 +17,7 @@ class Command(NamedTuple):
 
 
 COMMANDS = {
-    "train": Command("training", "Train an SPP-net from scratch, at several input sizes."),
+    "train": Command("training", "Train an SPP-net at several sizes, from scratch or not."),
     "fit-classifier": Command(
         "fit_classifier", "Fit linear SVMs to pooled features of your images."
     ),

@@ -11,7 +11,7 @@ from spp_jax.progress import log, one_line
 
 
 def train(config: TrainConfig, hosts: Hosts = Hosts()) -> None:
-    """Train an SPP-net from scratch, at several input sizes."""
+    """Train an SPP-net at several sizes, from scratch or not."""
     import jax
 
     hosts.connect()

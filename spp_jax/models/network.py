@@ -57,13 +57,15 @@ class Network(nnx.Module):
 
     @property
     def last_map(self) -> str:
-        return list(self.backbone.map_specs())[-1]
+        """The one that the head pools."""
+        return self.head_config.layer or list(self.backbone.map_specs())[-1]
 
     @property
     def fine_and_last_maps(self) -> tuple[str, ...]:
         """The deepest map of stride 16 or less, and the last one if it is coarser."""
         specs = self.backbone.map_specs()
-        fine = [name for name, spec in specs.items() if spec.geometry.stride <= 16]
+        used = list(specs)[: list(specs).index(self.last_map) + 1]
+        fine = [name for name in used if specs[name].geometry.stride <= 16]
         return tuple(dict.fromkeys([*fine[-1:], self.last_map]))
 
     @property

@@ -38,3 +38,5 @@ class HeadConfig:
     dropout: float = 0.5
     # The paper's "no SPP" baseline: one 6x6 level, which at 224 is its pool5, and no other size.
     fixed_size: bool = False
+    # The map to pool, if it is not to be the backbone's deepest.
+    layer: str | None = None

@@ -1,1 +1,1 @@
-"""Training a network from scratch (section 3.1)."""
+"""Training a network, from scratch or from a pretrained backbone (section 3.1)."""

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-import optax
 
 from spp_jax.classify.training.agreement import (
     failing_together,
@@ -33,35 +32,34 @@ from spp_jax.classify.training.recipes import (
     warm_cosine_scale,
 )
 from spp_jax.classify.training.run_folder import Metrics, Position, RunFolder
+from spp_jax.classify.training.starts import start_of
 from spp_jax.classify.training.steps import (
+    Trained,
     TrainState,
     initial_state,
     make_train_step,
     make_validation_step,
     zero_totals,
 )
+from spp_jax.classify.training.subsets import split_per_class
+from spp_jax.classify.training.tuning import Tuning
 from spp_jax.data.dataset import Dataset, Example, Task, chain
-from spp_jax.data.images.augmentation import Cropping, colour_statistics
-from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, at_input_size
+from spp_jax.data.images.augmentation import colour_statistics
 from spp_jax.data.object_examples import one_example_per_object
 from spp_jax.data.sources import open_dataset
 from spp_jax.data.streaming.loader import Augmentation, Loader
 from spp_jax.errors import InputError
-from spp_jax.models.network import Network, paper_network
-from spp_jax.models.specs import Preprocessing
+from spp_jax.models.network import Network
 from spp_jax.models.weights import weights_of, with_weights
 from spp_jax.precision import matmul_precision
 from spp_jax.progress import log, progress_bar, track
 from spp_jax.settings import to_json
 from spp_jax.shapes import AnyArray, Float, Host
 
-OBJECT_SHORT_SIDE = 400
 CPU_MICROBATCH = 8
 # Reading the loss stalls an accelerator, and asking other hosts costs a round trip.
 STEPS_BETWEEN_CHECKS = 10
 FIRST_STEP_MESSAGE = "The first step is done"
-# Images whose centre crops give the mean image and the colour noise.
-_COLOUR_SAMPLES = {"paper": 2_000, "small-data": 1_000}
 # These may differ between hosts. The data is compared by what was read, however it was found.
 _LOCAL_SETTINGS = {"out", "format", "images", "encoding", "workers", "checkpoint_seconds"}
 # These may differ when a run is resumed.
@@ -126,38 +124,45 @@ def _describe_data(classes: Sequence[str], *splits: Sequence[Example]) -> str:
 
 class _Run:
     def __init__(self, config: TrainConfig, dataset: Dataset, stop: StopRequest) -> None:
-        assert config.recipe and config.width and config.epochs, "with_defaults fills these in"
+        assert config.recipe and config.epochs, "with_defaults fills these in"
         assert config.batch_size and config.learning_rate
-        self.recipe, self.width, self.epochs = config.recipe, config.width, config.epochs
+        self.recipe, self.epochs = config.recipe, config.epochs
         self.batch_size, self.learning_rate = config.batch_size, config.learning_rate
-        self.config, self.classes, self.stop = config, dataset.classes, stop
+        self.config, self.stop = config, stop
         self.folder, self.mesh = RunFolder(config.out), data_mesh()
-        self.title = f"{config.backbone}, width {self.width:g}, on {dataset.name}"
         self.is_writer = jax.process_index() == 0
-        splits = dataset.training_and_validation()
+        training, validation = dataset.training_and_validation()
+        splits = (
+            split_per_class(training, config.per_class)[0],
+            split_per_class(validation, config.validation_per_class)[0],
+        )
         self._require_trainable(dataset, splits[1])
         self.data = _describe_data(dataset.classes, *splits)
-        side = max(config.sizes)
-        short_side = OBJECT_SHORT_SIDE if config.object_crops else PAPER_SHORT_SIDE
-        self.cropping = Cropping(side, at_input_size(short_side, side), config.object_crops)
+        self.start = start_of(config, dataset.classes)
+        if min(config.sizes) < (least := self.start.least_size):
+            raise InputError(f"--sizes must be at least {least} for {config.backbone}")
+        self.title, self.cropping = f"{self.start.title}, on {dataset.name}", self.start.cropping
         examples, process = chain(splits), (jax.process_index(), jax.process_count())
         self.loader = Loader(examples, self.cropping, self.batch_size, process, config.workers)
         self.training = range(len(splits[0]))
         self.validation = range(len(splits[0]), len(examples))
-        self.direction: optax.GradientTransformation = update_direction(self.recipe)
+        self.direction = update_direction(self.recipe, trains_backbone=config.tune != "head")
         is_cpu = jax.default_backend() == "cpu"
         self.check_every = 1 if is_cpu else STEPS_BETWEEN_CHECKS
         microbatch = config.microbatch_size or (CPU_MICROBATCH if is_cpu else None)
-        self.train_step = make_train_step(self.direction, self.mesh, config.dtype, microbatch)
+        self.train_step = make_train_step(
+            self.direction,
+            self.mesh,
+            config.dtype,
+            microbatch,
+            RECIPES[self.recipe].label_smoothing,
+        )
         self.validation_step = make_validation_step(self.mesh, config.dtype, microbatch)
-        self.shapes = jax.eval_shape(self._new_state, np.zeros((side, side, 3), np.float32))
-        if min(config.sizes) < (least := self.shapes.network.map_spec().geometry.min_input_size):
-            raise InputError(f"--sizes must be at least {least} for {config.backbone}")
         self.saved: Position | None = None
         self.has_stepped = False
 
     def settings_except(self, names: set[str]) -> dict[str, object]:
-        settings = to_json(self.config) | {"data": self.data}
+        settings = to_json(self.config) | {"data": self.data, "backbone": self.start.identity}
         return {name: value for name, value in settings.items() if name not in names}
 
     def _require_trainable(self, dataset: Dataset, validation: Sequence[Example]) -> None:
@@ -171,21 +176,15 @@ class _Run:
                 f"--batch-size {self.batch_size} is not a multiple of the {self.mesh.size} devices"
             )
 
-    def _new_state(self, mean_image: Float[AnyArray, "side side 3"]) -> TrainState:
-        config, recipe = self.config, RECIPES[self.recipe]
-        deviation = (recipe.pixel_deviation,) * 3
-        network = paper_network(
-            config.backbone,
-            self.classes,
-            width=self.width,
-            levels=None if config.no_spp else config.levels,
-            preprocessing=Preprocessing(deviation=deviation, input_size=self.cropping.side),
-            mean_image=mean_image if config.mean == "image" else None,
-            init=recipe.init,
-            dropout=recipe.dropout,
-            seed=config.seed,
+    def _new_state(self, model: Trained) -> TrainState:
+        return initial_state(model, self.direction)
+
+    def _network(self) -> Network:
+        """On this host alone."""
+        model = self.state.network
+        return (
+            model.folded() if isinstance(model, Tuning) else with_weights(model, weights_of(model))
         )
-        return initial_state(network, self.direction)
 
     def start_or_resume(self) -> None:
         log.info("%s: %s, %s recipe", self.title, self.data, self.recipe)
@@ -195,13 +194,15 @@ class _Run:
             if epochs + bool(batches) > self.epochs:
                 raise InputError(f"{self.folder.root} is already past --epochs {self.epochs}")
             self.components: Float[Host, "3 3"] = bundle.arrays["colour_components"]
-            self.saved, state = self.position, with_weights(self.shapes, bundle.arrays)
+            shapes = jax.eval_shape(self._new_state, self.start.shapes)
+            self.saved, state = self.position, with_weights(shapes, bundle.arrays)
             log.info("Resuming after %d epochs and %d batches", epochs, batches)
         else:
             examples = self.loader.examples[: len(self.training)]
-            colours = colour_statistics(examples, self.cropping, _COLOUR_SAMPLES[self.recipe])
+            colours = colour_statistics(examples, self.cropping, RECIPES[self.recipe].samples)
             self.position, self.components = Position(), colours.components
-            state = jax.jit(self._new_state)(colours.mean_image)
+            model = self.start.model(examples, colours.mean_image)
+            state = jax.jit(self._new_state, donate_argnums=0)(model)
         self.state: TrainState = replicate(state, self.mesh)
 
     def finish(self) -> TrainResult:
@@ -216,8 +217,7 @@ class _Run:
             self._train_epoch(rates, size)
             self._close_epoch(rates, size)
             self._save_or_stop()
-        network = with_weights(self.state.network, weights_of(self.state.network))
-        return TrainResult(network, self.position.history, self.folder)
+        return TrainResult(self._network(), self.position.history, self.folder)
 
     def _size(self) -> int:
         position = self.position
@@ -329,4 +329,4 @@ class _Run:
     def _publish(self) -> None:
         with failing_together():
             if self.is_writer:
-                self.folder.publish(self.state.network, self.position, self.title)
+                self.folder.publish(self._network(), self.position, self.title)

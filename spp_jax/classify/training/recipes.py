@@ -1,17 +1,19 @@
-"""How a network is optimised: the paper's way, or one for a few thousand images."""
+"""How a network is optimised: the paper's way, one for a few thousand images, and fine-tuning."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from spp_jax.models.backbones.linear import Initialisation, centred
+from spp_jax.shapes import Array
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,20 @@ class Recipe:
     batch_size: int
     weight_decay: float
     dropout: float
+    # Images whose centre crops give the mean image, the colour noise and the pooled features' mean.
+    samples: int
+    label_smoothing: float = 0.0
 
 
 RECIPES = {
     # SGD with momentum; the rate is divided by 10, twice, when validation error stops falling.
-    "paper": Recipe("gaussian", 1.0, 0.01, batch_size=128, weight_decay=5e-4, dropout=0.5),
+    "paper": Recipe("gaussian", 1.0, 0.01, 128, weight_decay=5e-4, dropout=0.5, samples=2000),
     # Not the paper's: Muon and AdamW, with a warm-up and then a cosine decay. Dropout would
     # stall a narrow network for hundreds of steps, which a short run does not have.
-    "small-data": Recipe("he", 64.0, 1.5e-3, batch_size=16, weight_decay=0.1, dropout=0.0),
+    "small-data": Recipe("he", 64.0, 1.5e-3, 16, weight_decay=0.1, dropout=0.0, samples=1000),
+    # Adam on the same schedule, with steps scaled to each layer. Chosen on Caltech101's validation
+    # images, in runs so short that dropout did harm.
+    "fine-tune": Recipe("he", 1.0, 1e-3, 32, 0.0, dropout=0.0, samples=256, label_smoothing=0.1),
 }
 MOMENTUM = 0.9
 # Long enough to span two turns of the alternating sizes, whose errors differ.
@@ -37,13 +45,54 @@ PLATEAU_EPOCHS = 4
 WARM_UP_FRACTION = 0.05
 # The convolutions' rate over the other layers'. Chosen on Caltech101's validation images.
 MUON_GAIN = 4.0
+# A new layer with this many inputs learns at the stated rate.
+_PLAIN_INPUTS = 1000
+# fc7 starts as the identity, on inputs that are not centred.
+_FC7_GAIN = 0.1
 
 _PLATEAU = optax.contrib.reduce_on_plateau(0.1, PLATEAU_EPOCHS, rtol=1e-3, min_scale=0.01)
 _plateau_update = jax.jit(_PLATEAU.update)
 
 
-def update_direction(recipe: str) -> optax.GradientTransformation:
+def _in_proportion(update: Array, weights: Array | None) -> Array:
+    """To the size of each unit's weights, or of a whole vector.
+
+    Folding a batch norm scales each unit by its own factor, so that no one rate would suit them.
+    """
+    assert weights is not None
+    inputs = tuple(range(max(weights.ndim - 1, 1)))
+    return update * jnp.sqrt(jnp.square(weights).mean(inputs, keepdims=True))
+
+
+def _by_inputs(update: Array, _: Array | None) -> Array:
+    """Adam moves all of a unit's weights at once, and fc6 has tens of thousands."""
+    return update * (_PLAIN_INPUTS / len(update)) if update.ndim > 1 else update
+
+
+def _fine_tuning(trains_backbone: bool) -> optax.GradientTransformation:
+    def adam(scale: Callable[[Array, Array | None], Array]) -> optax.GradientTransformation:
+        return optax.chain(optax.scale_by_adam(b2=0.99), optax.stateless_with_tree_map(scale))
+
+    def part(path: jax.tree_util.KeyPath, _: Array) -> str:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if name.startswith("network.backbone."):
+            return "pretrained"
+        return "fc7" if name.startswith("network.head.hidden.1.") else "new"
+
+    return optax.partition(
+        {
+            "new": adam(_by_inputs),
+            "fc7": optax.chain(adam(_by_inputs), optax.scale(_FC7_GAIN)),
+            "pretrained": adam(_in_proportion) if trains_backbone else optax.set_to_zero(),
+        },
+        lambda params: jax.tree.map_with_path(part, params),
+    )
+
+
+def update_direction(recipe: str, trains_backbone: bool = True) -> optax.GradientTransformation:
     """The optimiser without its learning rate, which the host decides step by step."""
+    if recipe == "fine-tune":
+        return _fine_tuning(trains_backbone)
 
     def kernels(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)

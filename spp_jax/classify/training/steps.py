@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,14 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import DTypeLike
 
+from spp_jax.classify.training.tuning import Tuning
 from spp_jax.data.streaming.loader import PADDING, UNREADABLE, Batch
 from spp_jax.metrics.top_k import true_class_rank
 from spp_jax.models.network import Network
 from spp_jax.shapes import AnyArray, Array, Float, Int
 
 DATA_AXIS = "data"
+Trained: TypeAlias = Network | Tuning
 Shared = TypeVar("Shared")
 Rows = TypeVar("Rows")
 Sums = TypeVar("Sums")
@@ -35,7 +37,7 @@ class Totals(NamedTuple):
 
 
 class TrainState(NamedTuple):
-    network: Network
+    network: Trained
     optimiser: optax.OptState
     totals: Totals
 
@@ -44,7 +46,7 @@ def zero_totals() -> Totals:
     return Totals(jnp.zeros((), jnp.float32), jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
 
-def initial_state(network: Network, direction: optax.GradientTransformation) -> TrainState:
+def initial_state(network: Trained, direction: optax.GradientTransformation) -> TrainState:
     return TrainState(network, direction.init(nnx.state(network, nnx.Param)), zero_totals())
 
 
@@ -81,10 +83,11 @@ def make_train_step(
     mesh: Mesh,
     dtype: DTypeLike = jnp.float32,
     microbatch: int | None = None,
+    label_smoothing: float = 0.0,
 ) -> Callable[[TrainState, Batch, np.float32, AnyArray], TrainState]:
     """`step(state, batch, learning_rate, epoch_key)`, compiled once for each input size."""
 
-    def loss_and_gradients(shared: tuple[Network, Array], batch: Batch) -> tuple[Totals, nnx.State]:
+    def loss_and_gradients(shared: tuple[Trained, Array], batch: Batch) -> tuple[Totals, nnx.State]:
         network, key = shared
         graph, params, *fixed = nnx.split(network, nnx.Param, ...)
         images = batch.images + batch.colour_shifts[:, None, None]
@@ -95,6 +98,8 @@ def make_train_step(
                 "logits"
             ]
             losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels.clip(0))
+            if label_smoothing:
+                losses += label_smoothing * (-jax.nn.log_softmax(logits).mean(axis=1) - losses)
             return jnp.where(batch.labels >= 0, losses, 0).sum()
 
         loss, gradients = jax.value_and_grad(summed_loss)(params)
@@ -119,10 +124,10 @@ def make_train_step(
 
 def make_validation_step(
     mesh: Mesh, dtype: DTypeLike = jnp.float32, microbatch: int | None = None
-) -> Callable[[Network, Batch], Array]:
+) -> Callable[[Trained, Batch], Array]:
     """`step(network, batch)` counts images, top-1 errors and top-5 errors."""
 
-    def validation_step(network: Network, batch: Batch) -> Array:
+    def validation_step(network: Trained, batch: Batch) -> Array:
         rank = true_class_rank(network(batch.images, dtype=dtype)["logits"], batch.labels)
         counted = batch.labels != PADDING
         return jnp.stack([(counted & (rank >= k)).sum() for k in (0, 1, 5)])

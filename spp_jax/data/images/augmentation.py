@@ -31,6 +31,7 @@ class Cropping:
     short_side: int = 256
     # Section 4.5: crop at random near the example's one object, not at the centre and corners.
     on_object: bool = False
+    resample: str = "bilinear"
 
 
 def object_crop_box(
@@ -60,9 +61,9 @@ def crop(
         box = object_crop_box(target, resized, cropping.side, random)
     else:
         box = view_boxes(resized, cropping.side, 5)[0 if random is None else random.integers(5)]
-    pixels = crop_resized(image, resized, box)
+    pixels = crop_resized(image, resized, box, cropping.resample)
     if size != cropping.side:
-        pixels = resize(Image.fromarray(pixels), (size, size))
+        pixels = resize(Image.fromarray(pixels), (size, size), cropping.resample)
     return pixels[:, ::-1] if random is not None and random.random() < 0.5 else pixels
 
 

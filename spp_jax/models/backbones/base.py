@@ -51,3 +51,7 @@ class Backbone(nnx.Module):
         self, narrow: Mapping[str, Float[Array, "B h w C"]]
     ) -> dict[str, Float[Array, "B h w D"]]:
         return dict(narrow)
+
+    def late_tuned(self, images: Float[Array, "B H W 3"]) -> dict[str, Array]:
+        """Every output, with a gradient that reaches only as far as that of `narrow_maps`."""
+        return self(images) | self.widened(self.narrow_maps(images))

@@ -140,9 +140,12 @@ class DinoV2(Backbone):
         tokens, (name,) = x.reshape(batch, -1, width), self.map_specs()
         return {name: tokens[:, 1:].reshape(patches.shape), CLASS_TOKEN: tokens[:, 0]}
 
-    def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
+    def late_tuned(self, images: Float[Array, "B H W 3"]) -> dict[str, Array]:
         """A gradient reaches only the last third of the blocks."""
-        outputs = self._outputs(images, None, int(self.config.depth * (1 - _TUNED_SHARE)))
+        return self._outputs(images, None, int(self.config.depth * (1 - _TUNED_SHARE)))
+
+    def narrow_maps(self, images: Float[Array, "B H W 3"]) -> dict[str, Float[Array, "B h w C"]]:
+        outputs = self.late_tuned(images)
         return {name: outputs[name] for name in self.narrow_specs()}
 
     def __call__(

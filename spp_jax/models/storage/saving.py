@@ -55,10 +55,12 @@ def _traced_program(network: Saveable) -> str:
 
 
 def describe_network(network: Saveable) -> dict[str, Any]:
-    mean = network.mean_image
+    mean, head = network.mean_image, to_json(network.head_config)
+    if head["layer"] is None:
+        del head["layer"]  # Released checkpoints keep their keys.
     return {
         "backbone": _describe_backbone(network.backbone),
-        "head": to_json(network.head_config),
+        "head": head,
         "preprocessing": to_json(network.preprocessing),
         "mean_image_shape": None if mean is None else list(mean.shape),
         "classes": list(network.classes),
