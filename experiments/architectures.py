@@ -1,15 +1,17 @@
 """Tables 1 to 4: no SPP against SPP, single-size against multi-size training, and the test views.
 
     python -m experiments.architectures --data /path/to/imagenet --backbones zf5 overfeat7
+    python -m experiments.architectures --data /path/to/classes --backbones efficientnet-lite0
 
 It costs one training for each backbone, variant and seed. Run it again to resume.
 """
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -22,6 +24,7 @@ from matplotlib.figure import Figure
 from scipy.stats import ttest_ind, ttest_rel
 
 from experiments.support import paper_figures
+from experiments.support.mistakes import Errors, errors_on_every_host, wrong_images
 from experiments.support.report import (
     NOT_RUN,
     Table,
@@ -31,16 +34,20 @@ from experiments.support.report import (
     short_name,
     write_result,
 )
-from spp_jax.classify import ErrorRates, TrainConfig, evaluate, train
+from experiments.views import paired_change
+from spp_jax.classify import TrainConfig, train
 from spp_jax.classify.training.agreement import failing_together, from_every_host
-from spp_jax.classify.training.config import LARGEST_SIZE
+from spp_jax.classify.training.config import LARGEST_SIZE, Tuned, is_from_scratch
+from spp_jax.classify.training.starts import open_backbone
+from spp_jax.classify.training.subsets import split_per_class
 from spp_jax.classify.views import CROP_VIEWS, Views
 from spp_jax.cli.hosts import Hosts
 from spp_jax.cli.runner import run, say
 from spp_jax.data import Dataset, open_dataset
+from spp_jax.data.dataset import Example, subset
 from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
-from spp_jax.errors import InputError
+from spp_jax.errors import InputError, require_positive
 from spp_jax.models import Network, paper_network
 from spp_jax.models.backbones.paper import Architecture
 from spp_jax.precision import Precision, matmul_precision
@@ -50,6 +57,7 @@ from spp_jax.viz.figures import plain, save_figure
 
 Variant = Literal["no-spp", "single-size", "multi-size", "random-size", "30-bins"]
 Run = dict[str, Any]
+Change = dict[str, Any]
 SIGNIFICANCE = 0.05
 
 
@@ -59,8 +67,8 @@ class Settings:
     """ImageNet's folder, other class folders, tfds:NAME, or demo."""
     out: Path = Path("runs/architectures")
     """Holds a folder for each training, and results.json."""
-    backbones: tuple[Architecture, ...] = ("zf5",)
-    """Networks of Table 1."""
+    backbones: tuple[str, ...] = ("zf5",)
+    """Networks of Table 1, from scratch, or pretrained ones, which get a new head."""
     variants: tuple[Variant, ...] = get_args(Variant)
     """Ways of training each."""
     views: tuple[Views, ...] = get_args(Views)
@@ -92,14 +100,24 @@ class Settings:
     """The folder of the images. By default, they are looked for beside their annotations."""
     precision: Precision | None = None
     """As in spp train."""
+    tune: Tuned | None = None
+    """As in spp train."""
+    layer: str | None = None
+    """As in spp train."""
+    per_class: int | None = None
+    """As in spp train."""
+    validation_per_class: int | None = None
+    """As in spp train."""
+    test_unused: int | None = None
+    """Test on up to this many of the training images that --per-class leaves unused, and not on
+    the validation images."""
 
 
-def train_config(
-    settings: Settings, backbone: Architecture, variant: Variant, seed: int
-) -> TrainConfig:
+def train_config(settings: Settings, backbone: str, variant: Variant, seed: int) -> TrainConfig:
+    name = re.sub(r"[^\w-]+", "-", backbone).strip("-")
     return TrainConfig(
         settings.data,
-        Path(settings.out, f"{backbone}-{variant}-seed{seed}"),
+        Path(settings.out, f"{name}-{variant}-seed{seed}"),
         backbone,
         settings.width,
         settings.sizes if variant in ("multi-size", "random-size") else (max(settings.sizes),),
@@ -116,6 +134,10 @@ def train_config(
         format=settings.format,
         images=settings.images,
         precision=settings.precision,
+        tune=settings.tune,
+        layer=settings.layer,
+        per_class=settings.per_class,
+        validation_per_class=settings.validation_per_class,
     )
 
 
@@ -145,18 +167,15 @@ def _tests(
     return tests
 
 
-def _evaluate_together(network: Network, dataset: Dataset, views: Views) -> ErrorRates:
-    """Each host tests its share of the validation images."""
-    mine = dataset.split("val")[jax.process_index() :: jax.process_count()]
-    with failing_together():
-        own = evaluate(network, mine, dataset.classes, views) if mine else ErrorRates(0, 0, 0)
-    shares = from_every_host(asdict(own))
-    images = sum(share["images"] for share in shares)
-    top1, top5 = (
-        sum(share[key] * share["images"] for share in shares) / images
-        for key in ("top1_error", "top5_error")
-    )
-    return ErrorRates(top1, top5, images, tuple(n for share in shares for n in share["unreadable"]))
+def _test_images(settings: Settings, dataset: Dataset) -> Sequence[Example]:
+    if settings.test_unused is None:
+        return dataset.split("val")
+    require_positive(**{"--test-unused": settings.test_unused})
+    _, unused = split_per_class(dataset.training_and_validation()[0], settings.per_class)
+    if not len(unused):
+        raise InputError("--test-unused needs a --per-class that leaves some training images out")
+    drawn = np.random.default_rng(0).permutation(len(unused))[: settings.test_unused]
+    return subset(unused, np.sort(drawn))
 
 
 def _write(path: Path, settings: object, results: object) -> None:
@@ -166,37 +185,47 @@ def _write(path: Path, settings: object, results: object) -> None:
 
 
 def _measure_run(
-    settings: Settings, dataset: Dataset, backbone: Architecture, variant: Variant, seed: int
+    settings: Settings, dataset: Dataset, backbone: str, variant: Variant, seed: int
 ) -> Run:
     config = train_config(settings, backbone, variant, seed)
     result, path = train(config), config.out / "views.json"
-    history = to_json(result.history)
+    tested = {"history": to_json(result.history), "test_unused": settings.test_unused}
     with failing_together():
         earlier = read_json(path)["results"] if path.exists() else {}
-    errors = from_every_host(earlier["errors"] if earlier.get("history") == history else {})[0]
+    is_same = all(earlier.get(key) == value for key, value in tested.items())
+    errors = from_every_host(earlier["errors"] if is_same else {})[0]
+    examples = _test_images(settings, dataset)
     for name, (network, views) in _tests(settings, variant, result.network).items():
+        if name == at_size(max(settings.sizes)) and "crop" in errors:
+            errors[name] = errors["crop"]
         if name not in errors:
-            errors[name] = asdict(_evaluate_together(network, dataset, views))
-            _write(path, config, {"history": history, "errors": errors})
-    width = result.network.backbone.width  # type: ignore[attr-defined]
+            errors[name] = errors_on_every_host(network, examples, dataset.classes, views)
+            _write(path, config, tested | {"errors": errors})
+    width = getattr(result.network.backbone, "width", result.network.head_config.hidden[0] / 4096)
     facts = {"backbone": backbone, "variant": variant, "seed": seed, "width": width}
-    return facts | {"epochs": len(history), "errors": errors}
+    return facts | {"epochs": len(result.history), "errors": errors}
 
 
-def _require_testable(settings: Settings) -> None:
-    for backbone in settings.backbones if settings.test_sizes else ():
-        shapes = jax.eval_shape(partial(paper_network, backbone, []))
-        least = shapes.map_spec().geometry.min_input_size
-        if not least <= min(settings.test_sizes) <= max(settings.test_sizes) <= LARGEST_SIZE:
-            raise InputError(f"--test-sizes must be from {least} to {LARGEST_SIZE} for {backbone}")
+def _require_runnable(settings: Settings, backbone: str) -> None:
+    """Before any training."""
+    train_config(settings, backbone, "single-size", 0)
+    if is_from_scratch(backbone):
+        network = jax.eval_shape(partial(paper_network, backbone, []))
+    else:
+        network = open_backbone(backbone, settings.layer)
+    least = network.map_spec().geometry.min_input_size
+    if not all(least <= size <= LARGEST_SIZE for size in settings.test_sizes):
+        raise InputError(f"--test-sizes must be from {least} to {LARGEST_SIZE} for {backbone}")
 
 
 def measure(settings: Settings) -> list[Run]:
     with failing_together():
-        _require_testable(settings)
+        for backbone in settings.backbones:
+            _require_runnable(settings, backbone)
         dataset = open_dataset(
             settings.data, "classification", format=settings.format, images=settings.images
         )
+        _test_images(settings, dataset)
     runs = []
     for seed, backbone, variant in product(settings.seeds, settings.backbones, settings.variants):
         with matmul_precision(settings.precision):
@@ -219,15 +248,31 @@ def map_sizes() -> Table:
     return Table("Table 1: map sizes at 224", ["network", "paper", "ours"], rows, note)
 
 
+def _tested(runs: Sequence[Run], backbone: str, variant: str, views: str) -> list[Errors]:
+    """One for each seed."""
+    alike = [each for each in runs if (each["backbone"], each["variant"]) == (backbone, variant)]
+    return [each["errors"][views] for each in alike if views in each["errors"]]
+
+
 def _errors(
     runs: Sequence[Run], backbone: str, variant: str, views: str, k: int = 1
 ) -> list[float]:
-    alike = [each for each in runs if (each["backbone"], each["variant"]) == (backbone, variant)]
-    return [each["errors"][views][f"top{k}_error"] for each in alike if views in each["errors"]]
+    return [each[f"top{k}_error"] for each in _tested(runs, backbone, variant, views)]
+
+
+def _setting(settings: Settings, runs: Sequence[Run]) -> str:
+    few = f", {settings.per_class} images a class" if settings.per_class else ""
+    width = f", width {runs[0]['width']:g}" if is_from_scratch(runs[0]["backbone"]) else ""
+    return f"{short_name(settings.data)}{few}{width}"
 
 
 def _ours(settings: Settings, runs: Sequence[Run]) -> str:
-    return f"ours: {short_name(settings.data)}, width {runs[0]['width']:g}"
+    return f"ours: {_setting(settings, runs)}"
+
+
+def _standard_views(settings: Settings) -> Views:
+    """Those on which ways of training are compared: the paper's ten crops, or else one."""
+    return "crop" if "crop" in settings.views and "10-crop" not in settings.views else "10-crop"
 
 
 def _table(
@@ -251,7 +296,7 @@ def _table(
 
 def training_table(settings: Settings, runs: Sequence[Run]) -> Table:
     reported = [key for key in paper_figures.IMAGENET if key[2] == "10-crop"]
-    keys = [*product(settings.backbones, get_args(Variant), ["10-crop"]), *reported]
+    keys = [*product(settings.backbones, get_args(Variant), [_standard_views(settings)]), *reported]
     return _table("Table 2: the pyramid and multi-size training", keys, settings, runs)
 
 
@@ -271,6 +316,7 @@ def multi_view_table(settings: Settings, runs: Sequence[Run]) -> Table:
 _CLAIMS = {
     "SPP against no SPP": (("single-size", "10-crop"), ("no-spp", "10-crop")),
     "30 bins against 50": (("30-bins", "10-crop"), ("single-size", "10-crop")),
+    "30 bins against no SPP": (("30-bins", "10-crop"), ("no-spp", "10-crop")),
     "multi-size against single-size": (("multi-size", "10-crop"), ("single-size", "10-crop")),
     "random sizes against two": (("random-size", "10-crop"), ("multi-size", "10-crop")),
     "full image against a crop, single-size": (("single-size", "full"), ("single-size", "crop")),
@@ -290,24 +336,55 @@ def verdict(new: Sequence[float], old: Sequence[float], paired: bool) -> str:
     return f"{direction if p < SIGNIFICANCE else 'within the noise'} (p = {p:.2g})"
 
 
-def claims_table(settings: Settings, runs: Sequence[Run]) -> Table:
-    def row(backbone: str, name: str) -> list[str]:
-        new, old = (_errors(runs, backbone, *side) for side in _CLAIMS[name])
-        theirs = [
-            paper_figures.IMAGENET.get((backbone, *side), [None])[0] for side in _CLAIMS[name]
-        ]
-        reported = f"{theirs[0] - theirs[1]:+.2f}" if theirs[0] and theirs[1] else paper(None)
-        if not new or not old:
-            return [backbone, name, reported, NOT_RUN, ""]
-        change, paired = (
-            100 * (np.mean(new) - np.mean(old)),
-            len({s[0] for s in _CLAIMS[name]}) == 1,
-        )
-        return [backbone, name, reported, f"{change:+.2f}", verdict(new, old, paired)]
+def _change(new: Sequence[Errors], old: Sequence[Errors], paired: bool) -> Change:
+    after, before = ([each["top1_error"] for each in side] for side in (new, old))
+    change = {"change": np.mean(after) - np.mean(before), "seeds": verdict(after, before, paired)}
+    if not all("wrong" in each for each in (*new, *old)):  # Earlier releases kept only the rates.
+        return change
+    shares = (np.mean(list(map(wrong_images, side)), axis=0) for side in (new, old))
+    return change | {"interval": paired_change(*shares)["interval"]}
 
-    columns = ["backbone", "comparison", "paper: ImageNet", _ours(settings, runs), "ours is"]
-    rows = [row(*pair) for pair in product(settings.backbones, _CLAIMS)]
-    return Table("Change in top-1 error (points)", columns, rows)
+
+def changes(settings: Settings, runs: Sequence[Run], backbone: str) -> dict[str, Change]:
+    """Each comparison of top-1 errors. One that was not run has only the `paper`'s change."""
+    claims = dict(_CLAIMS)
+    for size in sorted(set(settings.test_sizes) - {max(settings.sizes)}):
+        sides = ("multi-size", at_size(size)), ("single-size", at_size(size))
+        claims[f"multi-size against single-size at {size}"] = sides
+    theirs, found = backbone if is_from_scratch(backbone) else "zf5", dict[str, Change]()
+    for name, sides in claims.items():
+        a, b = (paper_figures.IMAGENET.get((theirs, *side), [None])[0] for side in sides)
+        found[name] = {"paper": a - b if a and b else None}
+        is_one_model = sides[0][0] == sides[1][0]
+        views = {} if is_one_model else {"10-crop": _standard_views(settings)}
+        new, old = (_tested(runs, backbone, variant, views.get(v, v)) for variant, v in sides)
+        if new and old:
+            found[name] |= _change(new, old, is_one_model)
+    return found
+
+
+def claims_table(settings: Settings, runs: Sequence[Run]) -> Table:
+    def cells(change: Change) -> list[str]:
+        reported = paper(None) if change["paper"] is None else f"{change['paper']:+.2f}"
+        if "change" not in change:
+            return [reported, NOT_RUN, "", ""]
+        interval = " to ".join(f"{100 * end:+.2f}" for end in change.get("interval", ()))
+        return [reported, f"{100 * change['change']:+.2f}", interval, change["seeds"]]
+
+    columns = ["backbone", "comparison", "paper: ImageNet", _ours(settings, runs)]
+    columns += ["95% interval over the images", "over the seeds, ours is"]
+    rows = [
+        [backbone, name, *cells(change)]
+        for backbone in settings.backbones
+        for name, change in changes(settings, runs, backbone).items()
+    ]
+    note = (
+        f"Ways of training are compared on the views {_standard_views(settings)}. The interval is "
+        "from a paired bootstrap of the seeds' mean, and leaves out the noise of training."
+    )
+    if not all(map(is_from_scratch, settings.backbones)):
+        note += " Beside a pretrained backbone, the paper's figure is ZF-5's."
+    return Table("Change in top-1 error (points)", columns, rows, note)
 
 
 def sizes_table(settings: Settings, runs: Sequence[Run]) -> Table:
@@ -336,12 +413,12 @@ def sizes_figure(settings: Settings, runs: Sequence[Run]) -> Figure:
         for index, size in enumerate(settings.sizes):
             label = None if index else "training sizes"
             axes.axvline(size, color="0.5", linestyle=":", label=label)
-        axes.set(title=backbone, xlabel="test size (pixels)", xticks=sizes)
+        axes.set(title=plain(backbone), xlabel="test size (pixels)", xticks=sizes)
         axes.grid(axis="y", alpha=0.3)
     panels[0].set_ylabel("top-1 error of the centre crop (%)")
     panels[0].legend()
     seeds = f"; mean and range of {len(settings.seeds)} seeds" if len(settings.seeds) > 1 else ""
-    figure.suptitle(plain(f"{short_name(settings.data)}, width {runs[0]['width']:g}{seeds}"))
+    figure.suptitle(plain(_setting(settings, runs) + seeds))
     return figure
 
 

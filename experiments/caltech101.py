@@ -10,7 +10,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -27,13 +27,14 @@ from experiments.support.report import (
 )
 from spp_jax.classify import FeatureSpec
 from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.choices import View
 from spp_jax.classify.transfer.grams import feature_grams
 from spp_jax.classify.transfer.protocols import random_split, split_accuracy
 from spp_jax.classify.transfer.selection import default_specs
 from spp_jax.cli.runner import run
 from spp_jax.data import open_dataset
 from spp_jax.data.formats.names import Format
-from spp_jax.errors import InputError, require_positive
+from spp_jax.errors import InputError, require_choice, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
 from spp_jax.models.backbones.efficientnet import LITE0
@@ -71,6 +72,10 @@ class Settings:
     """As in spp train."""
     defaults_only: bool = False
     """Run only the row with the features of spp fit-classifier, which takes one pass."""
+    features: tuple[str, ...] = ()
+    """Run only the rows of these features, such as pyramid fc6 fc7."""
+    views: tuple[View, ...] = get_args(View)
+    """Run only the rows of these views. Each takes one pass."""
 
 
 def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpec]:
@@ -80,6 +85,21 @@ def _ablations(network: Network, scale: int) -> dict[tuple[str, str], FeatureSpe
     rows["global max", "full"] = FeatureSpec(levels=(1,), scale=scale)
     rows["global mean", "full"] = FeatureSpec(levels=(1,), reduction="mean", scale=scale)
     return rows
+
+
+def _rows(settings: Settings, network: Network) -> dict[tuple[str, str], list[FeatureSpec]]:
+    """The features among which each row chooses."""
+    rows = {key: [spec] for key, spec in _ablations(network, settings.scales[0]).items()}
+    rows = {} if settings.defaults_only else rows
+    usual = default_specs(network)
+    rows[DEFAULTS, "full"] = [replace(spec, scale=s) for s in settings.scales for spec in usual]
+    rows = {key: specs for key, specs in rows.items() if key[1] in settings.views}
+    known = dict.fromkeys(features for features, _ in rows)
+    if not known:
+        raise InputError("--views leaves no row to run")
+    for name in settings.features:
+        require_choice("--features", name, known)
+    return {key: specs for key, specs in rows.items() if key[0] in (settings.features or known)}
 
 
 def measure(settings: Settings) -> list[Row]:
@@ -104,10 +124,7 @@ def _measure(settings: Settings) -> list[Row]:
     used = np.unique(np.concatenate([part for split in splits for part in split]))
     splits = [(np.searchsorted(used, a), np.searchsorted(used, b)) for a, b in splits]
     network = load_network(settings.backbone).with_constant_mean()
-    rows = {key: [spec] for key, spec in _ablations(network, settings.scales[0]).items()}
-    rows = {} if settings.defaults_only else rows
-    usual = default_specs(network)
-    rows[DEFAULTS, "full"] = [replace(spec, scale=s) for s in settings.scales for spec in usual]
+    rows = _rows(settings, network)
     specs = [spec for choices in rows.values() for spec in choices]
     all_grams = feature_grams(network, [examples[int(i)].image for i in used], specs)
     results = []

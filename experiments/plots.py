@@ -51,7 +51,10 @@ def bars(title: str, ours: Series, theirs: Series) -> Figure:
 
 
 def intervals(
-    title: str, changes: Mapping[str, Mapping[str, Any]], theirs: Mapping[str, float] | None = None
+    title: str,
+    changes: Mapping[str, Mapping[str, Any]],
+    theirs: Mapping[str, float] | None = None,
+    score: str = "mAP",
 ) -> Figure:
     """Each change in points, with its 95% interval, and the paper's where it has one."""
     figure, axes = _rows(title, list(changes), 0.28)
@@ -64,7 +67,7 @@ def intervals(
         axes.plot(list(theirs.values()), rows, "D", color=_THEIRS[0], label="paper: ZF-5")
         figure.legend(loc="outside lower center", ncols=2, frameon=False)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_xlabel("change in mAP (points), with its 95% interval")
+    axes.set_xlabel(f"change in {score} (points), with its 95% interval")
     return figure
 
 
@@ -96,6 +99,17 @@ def training_figure(settings: architectures.Settings, runs: Sequence[architectur
         {f"{name}, {runs[0]['epochs']} epochs": {k: float(np.mean(v)) for k, v in errors.items()}},
         {f"paper: {backbone}, ImageNet": _named(theirs)},
     )
+
+
+def training_claims(settings: architectures.Settings, runs: Sequence[architectures.Run]) -> Figure:
+    backbone = settings.backbones[0]
+    found = architectures.changes(settings, runs, backbone)
+    ours = {name: change for name, change in found.items() if "interval" in change}
+    theirs = {name: change["paper"] for name, change in ours.items() if change["paper"]}
+    title = (
+        f"The paper's claims about training: {short_name(backbone)}, {short_name(settings.data)}"
+    )
+    return intervals(title, ours, theirs, "top-1 error")
 
 
 def caltech_figure(settings: caltech101.Settings, results: Sequence[caltech101.Row]) -> Figure:

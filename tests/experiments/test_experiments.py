@@ -3,6 +3,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,10 +19,11 @@ from experiments import (
     warm_starts,
 )
 from experiments.benchmarks import rehearsal
-from experiments.support import detection_study, report
+from experiments.support import detection_study, mistakes, report
 from experiments.support.report import percent
 from spp_jax import InputError, detect
-from spp_jax.classify import ErrorRates, TrainResult, evaluate
+from spp_jax.classify import TrainResult, evaluate
+from spp_jax.classify.training.subsets import split_per_class
 from spp_jax.data import Dataset, Objects, open_dataset
 from spp_jax.data.detections import Detections
 from tests.samples import FIXTURES, class_folders, noise, scene, scene_folder, tiny_network
@@ -58,12 +60,12 @@ def test_architectures_passes_its_flags_on_and_plots_error_against_size(
         configs.append(config)
         return TrainResult(tiny_network(), ({"epoch": 1},), None)
 
-    def evaluate(network, examples, *_):
-        return ErrorRates(network.preprocessing.input_size / 100, 0, len(examples))
+    def errors(network, *_):
+        return {"top1_error": network.preprocessing.input_size / 100, "top5_error": 0}
 
     monkeypatch.setattr(architectures, "train", train)
     monkeypatch.setattr(architectures, "map_sizes", str)
-    monkeypatch.setattr(architectures, "evaluate", evaluate)
+    monkeypatch.setattr(architectures, "errors_on_every_host", errors)
     flags = {"workers": 3, "dtype": "bfloat16", "batch_size": 32, "precision": "highest"}
     settings = architectures.Settings(
         str(class_folders(tmp_path / "data")),
@@ -88,6 +90,43 @@ def test_architectures_passes_its_flags_on_and_plots_error_against_size(
         architectures.measure(replace(settings, test_sizes=(4,)))
 
 
+def test_pretrained_variants_pair_up_on_images_that_no_run_saw(tmp_path, backbone, monkeypatch):
+    tested = []
+
+    def train(config):
+        network = tiny_network(seed=int(config.no_spp))
+        return TrainResult(network, ({"epoch": 1},), None)
+
+    def examine(network, examples, *_):
+        tested.append({each.name for each in examples})
+        wrong = 4 if network is tiny_network(seed=1) else 1
+        ranks = (np.arange(len(examples)) < wrong).astype(int)
+        return SimpleNamespace(answers=SimpleNamespace(ranks=ranks), unreadable=())
+
+    monkeypatch.setattr(architectures, "train", train)
+    monkeypatch.setattr(mistakes, "examine", examine)
+    data, variants = str(class_folders(tmp_path / "data", 10)), ("no-spp", "single-size")
+    settings = architectures.Settings(
+        data, tmp_path / "out", (backbone,), variants, ("crop",), per_class=2, test_unused=20
+    )
+    runs = architectures.measure(settings)
+    training, validation = open_dataset(data).training_and_validation()
+    seen = {each.name for each in (*split_per_class(training, 2)[0], *validation)}
+    assert (len(seen), len(tested[0]), seen & tested[0]) == (9, 20, set())
+    change = architectures.changes(settings, runs, backbone)["SPP against no SPP"]
+    assert (change["change"], change["paper"]) == pytest.approx((-0.15, -1.01))
+    # Only pairing shows that no image got worse.
+    assert change["interval"][0] < -0.15 < change["interval"][1] <= 0
+    assert plots.training_claims(settings, runs).axes[0].lines[0].get_xdata() == pytest.approx(
+        [-15]
+    )
+    architectures.measure(settings)
+    architectures.measure(replace(settings, test_unused=5))
+    assert list(map(len, tested)) == [20, 20, 5, 5]
+    with pytest.raises(InputError, match="needs a --per-class"):
+        architectures.measure(replace(settings, per_class=None))
+
+
 def test_a_name_stays_in_its_cell():
     assert str(report.Table("t", ["class"], [["a|b\n| c"]])).splitlines()[4:] == [r"| a\|b\n\| c |"]
 
@@ -100,6 +139,10 @@ def test_the_caltech_experiment_records_how_it_was_run(tmp_path, backbone):
     results = caltech101.measure(settings)
     assert results[-1]["per_class"] == (1.0, 1.0)
     assert "ours: colours, tiny" in str(caltech101.table(settings, results))
+    few = replace(settings, features=("fc6",), views=("full",))
+    assert list(caltech101._rows(few, tiny_network())) == [("fc6", "full")]
+    with pytest.raises(InputError, match="--features must be one of pyramid; got 'fc6'"):
+        caltech101._rows(replace(few, views=("warp",)), tiny_network())
     saved = json.loads(settings.out.read_text())
     assert (saved["settings"]["seed"], "jax" in saved["versions"], "core" in saved["hardware"]) == (
         0,
