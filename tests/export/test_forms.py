@@ -30,16 +30,18 @@ def test_pyramid_pooling(reduction, graph_of, runner):
     np.testing.assert_allclose(found, [naive.pool(x, levels, reduction) for x in maps], atol=1e-6)
 
 
-def test_suppression_keeps_what_the_greedy_loop_does(graph_of, runner):
+@pytest.mark.parametrize("count", [80, 601])
+def test_suppression_keeps_what_the_greedy_loop_does(count, graph_of, runner):
     def kept(rows):
         labels = rows[:, 5].astype(jnp.int32)
-        return nms_per_class(rows[:, :4], rows[:, 4], labels, 0.4, max_output=90)[0]
+        return nms_per_class(rows[:, :4], rows[:, 4], labels, 0.4, max_output=count + 10)[0]
 
-    run = runner(graph_of(kept, (80, 6)))
+    run = runner(graph_of(kept, (count, 6)))
     for seed in range(8):
         # Rounded, so that many scores tie.
-        scores, labels = noise(80, seed=seed).round(1), noise(80, seed=seed + 9) > 0
-        rows = np.column_stack([random_boxes(80, 50, 50, seed) + noise(80, 4) / 9, scores, labels])
+        scores, labels = noise(count, seed=seed).round(1), noise(count, seed=seed + 9) > 0
+        boxes = random_boxes(count, 50, 50, seed) + noise(count, 4) / 9
+        rows = np.column_stack([boxes, scores, labels])
         rows[0, 4], rows[1, 4], rows[2, 0] = -np.inf, np.nan, np.inf
         np.testing.assert_array_equal(run(rows), jax.jit(kept)(rows.astype(np.float32)))
 

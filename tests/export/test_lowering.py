@@ -5,10 +5,12 @@ import pytest
 from jax import lax
 
 from spp_jax.errors import InputError
+from spp_jax.export.int8.quantising import quantise
 from spp_jax.export.lowering.blocking import block_channels
+from spp_jax.export.session import as_input
 from spp_jax.ops import layers
 from spp_jax.ops.geometry import SlidingWindow
-from tests.samples import noise
+from tests.samples import noise, photo
 
 SHAPE = (2, 4, 6, 8)
 SAME, KERNEL, DENSE = SlidingWindow(3, 1, (1, 1)), noise(3, 3, 4, 4) / 6, noise(4, 4, seed=1)
@@ -78,6 +80,12 @@ FUNCTIONS = {
     "uneven padding": lambda x: convolved(x, SlidingWindow(3, 2, (0, 1))),
     "depthwise": lambda x: layers.convolve_depthwise(x, KERNEL[:, :, 0], SAME),
     "pooling": lambda x: layers.max_pool(layers.local_response_norm(90 * x), None, SAME),
+    "pools of a layer": lambda x: (y := convolved(x)).max(axis=1) + y.mean(axis=1),
+    "a sum beside its mean": lambda x: (y := convolved(x).sum(axis=2)) / 8 + y,
+    "gather of one value": lambda x: jnp.full(6, 3.0)[whole_numbers(x) % 6] + x,
+    "a short operand of a large sum": lambda x: (
+        noise(32, 12, 12, 16) * x[0, 0, 0, 0] + x.reshape(-1, 1, 1, 16)[np.arange(32) % 24]
+    ),
     "a loop of known length": looped,
 }
 
@@ -122,3 +130,13 @@ def test_a_wide_bottleneck_is_split_and_gives_the_same(graph_of, runner):
     ops = [node.op for node in graph.nodes]
     assert ops.count("Conv") == 9
     np.testing.assert_allclose(runner(graph)(x), whole, atol=1e-3)
+
+
+@pytest.mark.parametrize(("offset", "rounded"), [(0, 2), (0.5, 0)])
+def test_a_mix_is_rounded_unless_a_share_is_negative(offset, rounded, graph_of, runner):
+    pixels = photo(64, 64)
+    graph = graph_of(lambda x: (x[0, 0] - offset) @ (x[0, 1] - 0.2), (1, 3, 64, 64))
+    exact = runner(graph)(as_input(pixels))
+    quantise(graph, [pixels], 1)
+    assert [node.op for node in graph.nodes].count("QuantizeLinear") == rounded
+    assert np.linalg.norm(runner(graph)(as_input(pixels)) - exact) < 0.01 * np.linalg.norm(exact)

@@ -8,7 +8,7 @@ Komodakis, 2016). The same few weights serve every size and class, so little dat
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -20,7 +20,7 @@ from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.ops.dispatch import replaceable
 from spp_jax.ops.geometry import Geometry, SlidingWindow
 from spp_jax.ops.layers import portable_convolve
-from spp_jax.shapes import Array, Float, Host
+from spp_jax.shapes import AnyArray, Array, Float, Host
 
 if TYPE_CHECKING:
     from spp_jax.detect.learned.assignment import Targets
@@ -51,9 +51,11 @@ def initial_edge_weights(finest: Level, random: np.random.Generator) -> dict[str
     return weights
 
 
-def _dense(weights: Weights, name: str, x: Array) -> Array:
+def _dense(
+    weights: Weights, name: str, x: Array, product: Callable[..., Array] = jnp.matmul
+) -> Array:
     bias = jnp.expand_dims(weights[f"edges.{name}.bias"], range(x.ndim - 1))
-    return x @ weights[f"edges.{name}.kernel"] + bias
+    return product(x, weights[f"edges.{name}.kernel"]) + bias
 
 
 def _frame(boxes: Float[Array, "R 4"]) -> tuple[Float[Array, "R 2"], Float[Array, "R 2"]]:
@@ -88,9 +90,13 @@ def sample_windows(
     return mix_cells(cells, along(1, cells.shape[0]), along(0, cells.shape[1]))
 
 
-def _with_neighbours(x: Float[Array, "R grid C"]) -> Float[Array, "R grid taps*C"]:
-    padded = jnp.pad(x, ((0, 0), (_TAPS // 2, _TAPS // 2), (0, 0)))
-    return jnp.concatenate([padded[:, i : i + _GRID] for i in range(_TAPS)], axis=2)
+@replaceable
+def from_neighbours(
+    x: Float[Array, "R 1 grid C"], kernel: Float[AnyArray, "taps*C O"]
+) -> Float[Array, "R 1 grid O"]:
+    padded = jnp.pad(x[:, 0], ((0, 0), (_TAPS // 2, _TAPS // 2), (0, 0)))
+    taps = jnp.concatenate([padded[:, i : i + _GRID] for i in range(_TAPS)], axis=2)
+    return (taps @ kernel)[:, None]
 
 
 def side_logits(
@@ -106,9 +112,10 @@ def side_logits(
 
     def of_axis(name: str, across: int) -> Float[Array, "R grid 2"]:
         # Centred after pooling, when there is far less to centre.
-        profile = jnp.concatenate([x.max(axis=across), x.mean(axis=across)], axis=2) - CENTRING
-        profile = activated(_dense(weights, name, _with_neighbours(profile)))
-        logits = _dense(weights, f"{name}.sides", _with_neighbours(profile))
+        pooled = [x.max(axis=across)[:, None], x.mean(axis=across)[:, None]]
+        profile = jnp.concatenate(pooled, axis=3) - CENTRING
+        profile = activated(_dense(weights, name, profile, from_neighbours))
+        logits = _dense(weights, f"{name}.sides", profile, from_neighbours)[:, 0]
         return logits + weights["edges.prior"][None]
 
     return jnp.stack([of_axis("x", 1), of_axis("y", 2)], axis=3).reshape(-1, _GRID, 4)

@@ -11,8 +11,9 @@ from inspect import unwrap
 from typing import TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 
-from spp_jax.detect.learned.edges import mix_cells
+from spp_jax.detect.learned.edges import from_neighbours, mix_cells
 from spp_jax.detect.learned.head import from_squares
 from spp_jax.export.forms.pooling import pool_from_runs, pool_slices
 from spp_jax.export.forms.suppression import suppress_in_rounds
@@ -26,7 +27,7 @@ from spp_jax.shapes import AnyArray, Array, Float
 
 Result = TypeVar("Result")
 
-_WINDOWS_PER_CHUNK, _MOST_CHUNKS = 4, 16
+_WINDOWS_PER_CHUNK, _MOST_CHUNKS = 16, 16
 
 
 def _portable(
@@ -43,6 +44,14 @@ def _convolve_squares(
     return portable_convolve(cells, taps, SlidingWindow(2, 2))  # type: ignore[arg-type]
 
 
+def _convolve_neighbours(
+    x: Float[Array, "R 1 grid C"], kernel: Float[AnyArray, "taps*C O"]
+) -> Float[Array, "R 1 grid O"]:
+    """Copying the neighbours side by side would take longer than the product."""
+    taps, layouts = kernel.reshape(1, -1, x.shape[3], kernel.shape[1]), ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(x, jnp.asarray(taps), (1, 1), "SAME", None, None, layouts)
+
+
 def _mix_in_chunks(
     cells: Float[Array, "H W C"], down: Float[Array, "R grid H"], across: Float[Array, "R grid W"]
 ) -> Float[Array, "R grid grid C"]:
@@ -54,6 +63,7 @@ def _mix_in_chunks(
 
 FORMS: Forms = {
     by_platform: _portable,
+    from_neighbours: _convolve_neighbours,
     from_squares: _convolve_squares,
     mix_cells: _mix_in_chunks,
     pool_checked: pool_slices,

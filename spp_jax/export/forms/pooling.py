@@ -23,9 +23,9 @@ from spp_jax.shapes import Array, Float, Host, Int
 Runs: TypeAlias = tuple[int, ...]
 
 # Making a row of the table takes about as long as so many look-ups.
-_LOOKUPS_PER_ROW = 1.5
+_LOOKUPS_PER_ROW = 3
 # Rows that are looked up together are still in the cache when their maxima are taken.
-_CHUNK_VALUES, _MOST_CHUNKS = 2**18, 24
+_CHUNK_VALUES, _MOST_CHUNKS = 2**19, 24
 
 
 def _in_levels(

@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spp_jax.ops.boxes import box_area, box_intersection
+from spp_jax.ops.boxes import box_area
 from spp_jax.ops.maxima import take_rows
 from spp_jax.shapes import Array, Bool, Float, Int
 
 SUPPRESSION_ROUNDS = 16
+# Boxes are settled a block at a time, best first, so none is compared with those of later blocks.
+_BLOCK, _MOST_BLOCKS = 256, 4
+
+
+def _covers(
+    boxes: Float[Array, "N 4"], labels: Int[Array, "N 1"], start: int, threshold: float
+) -> Float[Array, "N N-start"]:
+    """1 where a box covers a worse one, for the boxes from `start` on."""
+    x0, y0, x1, y1 = (boxes[:, side] for side in range(4))
+
+    def overlap(low: Array, high: Array) -> Array:
+        ends = jnp.minimum(high[:, None], high[None, start:])
+        return ends - jnp.maximum(low[:, None], low[None, start:])
+
+    # IoU > t, without dividing: shared > t / (1 + t) * (the sum of the areas).
+    shares = box_area(boxes) * (threshold / (1 + threshold))
+    shared = jnp.maximum(overlap(x0, x1), 0) * overlap(y0, y1)
+    is_better = np.triu(np.ones(shared.shape, bool), 1 - start)
+    may_cover = is_better & (labels == labels[start:].T)
+    return ((shared > shares[:, None] + shares[None, start:]) & may_cover).astype(jnp.float32)
 
 
 def suppress_in_rounds(
@@ -30,14 +52,15 @@ def suppress_in_rounds(
     best, order = lax.top_k(jnp.where(is_usable, scores, -jnp.inf), count)
     boxes = take_rows(jnp.where(is_usable[:, None], boxes, 0), order)
     labels = take_rows(labels[:, None], order)
-    # IoU > t, without dividing: shared > t / (1 + t) * (the sum of the areas).
-    shares = box_area(boxes) * (threshold / (1 + threshold))
-    is_close = box_intersection(boxes, boxes) > shares[:, None] + shares[None]
-    may_cover = np.triu(np.ones((count, count), bool), 1) & (labels == labels.T)
-    covers = (is_close & may_cover).astype(jnp.float32)
-    kept = alive = (best > -jnp.inf).astype(jnp.float32)[None]
-    for _ in range(min(SUPPRESSION_ROUNDS, count - 1)):
-        kept = jnp.maximum(alive - kept @ covers, 0)
+    alive, kept = (best > -jnp.inf).astype(jnp.float32)[None], jnp.zeros((1, 0))
+    blocks = min(-(-count // _BLOCK), _MOST_BLOCKS)
+    for start, end in pairwise(count * index // blocks for index in range(blocks + 1)):
+        covers = _covers(boxes[:end], labels[:end], start, threshold)
+        free = alive[:, start:end] - kept @ covers[:start] if start else alive[:, :end]
+        own, against = jnp.maximum(free, 0), -covers[start:]
+        for _ in range(min(SUPPRESSION_ROUNDS, end - start - 1)):
+            own = jnp.maximum(own @ against + free, 0)
+        kept = jnp.concatenate([kept, own], axis=1)
     ranks, places = lax.top_k(
         kept[0] * np.arange(count, 0, -1, dtype=np.float32), min(length, count)
     )

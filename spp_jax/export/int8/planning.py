@@ -12,12 +12,16 @@ _MOVES = ("Concat", "Gather", "MaxPool", "ReduceMax", "Reshape", "Slice", "Trans
 # A product with fewer columns takes less time than rounding its input.
 _NARROWEST_PRODUCT = 64
 _MANY_TERMS = 32
+# So many weights' rounding errors cancel, even in a product that gives scores.
+_LONG_PRODUCT = 2048
 
 
 @dataclass
 class Plan:
     # Convolutions and products with weights.
     layers: set[Node] = field(default_factory=set)
+    # Large products of two matrices that both depend on the image, as in sampling windows.
+    mixes: set[Node] = field(default_factory=set)
     # Residual sums between such layers.
     sums: set[Node] = field(default_factory=set)
     # Nodes that pick from or rearrange one rounded tensor, which is named here.
@@ -35,6 +39,16 @@ def _has_weights(graph: Graph, node: Node) -> bool:
     if node.op not in ("Conv", "MatMul") or node.inputs[1] not in graph.constants:
         return False
     return len(graph.shapes[node.inputs[1]]) == (4 if node.op == "Conv" else 2)
+
+
+def _is_mix(graph: Graph, node: Node) -> bool:
+    if node.op != "MatMul" or any(name in graph.constants for name in node.inputs):
+        return False
+    shapes = [graph.shapes[name] for name in node.inputs]
+    return (
+        all(len(shape) == 2 for shape in shapes)
+        and min(shapes[0][0], shapes[1][1]) >= _NARROWEST_PRODUCT
+    )
 
 
 def _averages(graph: Graph, node: Node) -> bool:
@@ -68,7 +82,10 @@ def plan_for(graph: Graph) -> Plan:
     narrow = {
         n for n in layers if n.op == "MatMul" and graph.shapes[n.output][-1] < _NARROWEST_PRODUCT
     }
-    plan, readers = Plan(layers - narrow), graph.readers()
+    plan, readers = (
+        Plan(layers - narrow, {n for n in graph.nodes if _is_mix(graph, n)}),
+        graph.readers(),
+    )
     plan.axes = {node.inputs[0]: 1 if node.op == "Conv" else -1 for node in plan.layers}
     # For each tensor that is made in 8 bits, the one whose grid it has.
     sources: dict[str, str] = {}
@@ -84,6 +101,10 @@ def plan_for(graph: Graph) -> Plan:
             plan.sums.update([node] if is_sum else [])
             plan.activations.update({node: after[0]} if has_activation else {})
             plan.axes[result], sources[result] = 1, result
+        elif node.op == "MatMul" and _has_weights(graph, node) and node.inputs[0] in sources:
+            if graph.shapes[node.inputs[1]][0] >= _LONG_PRODUCT:
+                plan.layers.add(node)
+                plan.axes[node.inputs[0]] = -1
         elif node.op in _MOVES:
             operands = node.inputs if node.op == "Concat" else node.inputs[:1]
             # A constant may join them only if it is zero, which every grid holds.

@@ -17,6 +17,7 @@ from spp_jax.export.int8.planning import Plan, ceiling, plan_for
 from spp_jax.export.int8.rounding import (
     DENSE_LIMIT,
     DEPTHWISE_LIMIT,
+    SHARE_LIMIT,
     Grid,
     best_grid,
     even_gains,
@@ -33,7 +34,8 @@ def quantise(graph: Graph, inputs: Iterable[UInt8[Host, "H W 3"]], count: int) -
     """In place, from `count` inputs like those that it will meet."""
     pad_colours(graph)
     plan = plan_for(graph)
-    seen = observe(graph, plan.axes, inputs, count)
+    factors = {name: 0 for node in plan.mixes for name in node.inputs}
+    seen = observe(graph, factors | plan.axes, inputs, count)
     _Rewriter(graph, plan, seen, _grids(graph, plan, seen)).rewrite()
 
 
@@ -85,6 +87,8 @@ class _Rewriter:
                 self._keep(node, graph.add("Add", [*map(self._dequantised, node.inputs)]))
             elif node in plan.moves:
                 self._codes[node.output] = self._moved(node)
+            elif node in plan.mixes:
+                self._mix(node)
             elif node not in absorbed:
                 graph.nodes.append(replace(node, inputs=tuple(map(self._in_float, node.inputs))))
         graph.outputs = {public: self._in_float(name) for public, name in graph.outputs.items()}
@@ -127,6 +131,23 @@ class _Rewriter:
                 _pooled_along(graph, inputs[0], axes[0]), graph.shapes[node.output]
             )
         return graph.add(node.op, inputs, graph.shapes[node.output], **node.attributes)
+
+    def _mix(self, node: Node) -> None:
+        """Runtimes are fast only if the second factor is signed."""
+        graph, (shares, cells) = self._graph, node.inputs
+        most = max(self._seen[shares].high.max(), 1e-12)
+        if self._seen[shares].low.min() < 0:
+            graph.nodes.append(replace(node, inputs=tuple(map(self._in_float, node.inputs))))
+            return
+        grid, factors = best_grid(self._seen[cells], np.ones(1)), []
+        for name, step, zero in (
+            (shares, most / SHARE_LIMIT, np.uint8(0)),
+            (cells, grid.step, np.int8(grid.zero - 128)),
+        ):
+            placing = graph.constant(step, np.float32), graph.constant(zero)
+            codes = graph.add("QuantizeLinear", [self._in_float(name), *placing], None, zero.dtype)
+            factors.append(graph.add("DequantizeLinear", [codes, *placing], None, np.float32))
+        graph.nodes.append(replace(node, inputs=tuple(factors)))
 
     def _per_channel(self, codes: Host, steps: Float[Host, "O"], axis: int) -> str:
         graph = self._graph

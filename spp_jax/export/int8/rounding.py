@@ -14,6 +14,8 @@ _TOP_CODE = 255
 # On x86 without VNNI, two products are summed in 16 bits, which larger weights would overflow.
 # Depthwise kernels do not take that path.
 DENSE_LIMIT, DEPTHWISE_LIMIT = 64, 127
+# The same holds of the unsigned factor, where the signed one has all of its range.
+SHARE_LIMIT = 127
 _MOST_RATIO = 64.0
 # Shares of the range that was seen. Clipping rare values leaves finer steps for the rest.
 _RANGE_SHARES = np.geomspace(1, 0.25, 9)

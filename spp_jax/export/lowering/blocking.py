@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from spp_jax.export.lowering.fusing import Readers, become, throughout, weights_of
+from spp_jax.export.lowering.fusing import Readers, weights_of
 from spp_jax.export.lowering.graph import Graph, Node
 
 # Two of the blocks in which runtimes lay channels out.
@@ -50,26 +50,8 @@ def _share(graph: Graph, chain: list[Node], start: int) -> str:
     return graph.add("Conv", [x, *weights], graph.shapes[last.output], **last.attributes)
 
 
-def _as_pool(graph: Graph, _readers: Readers, node: Node) -> bool:
-    """A maximum or a sum along a side of a layer's result, which a pool reads where it lies."""
-    if node.op not in ("ReduceMax", "ReduceSum"):
-        return False
-    activation = graph.made_by(x := node.inputs[0], "Clip", "LeakyRelu", "Relu")
-    before, after = graph.shapes[x], graph.shapes[node.output]
-    if before[:2] != after[:2] or not graph.made_by(
-        activation.inputs[0] if activation else x, "Conv"
-    ):
-        return False
-    window = tuple(a // b for a, b in zip(before[2:], after[2:], strict=True))
-    if node.op == "ReduceMax":
-        return become(node, "MaxPool", [x], kernel_shape=window)
-    mean = graph.add("AveragePool", [x], after, kernel_shape=window)
-    graph.nodes.insert(graph.nodes.index(node), graph.nodes.pop())
-    return become(node, "Mul", [mean, graph.constant(math.prod(window), np.float32)])
-
-
-def _split_bottlenecks(graph: Graph) -> None:
-    """A few channels at a time, so that the wide maps stay in the cache."""
+def block_channels(graph: Graph) -> None:
+    """In place: a few channels at a time, so that the wide maps stay in the cache."""
     readers, nodes, graph.nodes = graph.readers(), graph.nodes, []
     for node in nodes:
         if node.op != "Conv" or not (chain := _bottleneck(graph, readers, node)):
@@ -80,9 +62,3 @@ def _split_bottlenecks(graph: Graph) -> None:
             total = graph.add("Add", [_share(graph, chain, start), total])
         graph.nodes[-1].outputs = node.outputs
     graph.prune()
-
-
-def block_channels(graph: Graph) -> None:
-    """In place."""
-    throughout(graph, _as_pool)
-    _split_bottlenecks(graph)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from spp_jax.export.lowering.graph import Graph, Shape
 from spp_jax.export.lowering.tensors import (
+    Order,
     Rule,
     Tensor,
     Value,
@@ -56,6 +57,21 @@ _COMPARISONS = {
     "le": "LessOrEqual",
     "lt": "Less",
 }
+_LONG_SPAN, _MANY_VALUES = 64, 2**16
+
+
+def _in_long_spans(own: Shape, extent: Shape, order: Order) -> Shape:
+    """How far to broadcast an operand beforehand: runtimes pay for each span that it serves.
+
+    >>> _in_long_spans((64, 1, 1, 32), (64, 12, 12, 32), (0, 1, 2, 3))
+    (64, 1, 12, 32)
+    """
+    if len(order) < 3 or math.prod(extent) < _MANY_VALUES:
+        return own
+    outer, middle, inner = order[-3:]
+    if own[outer] == own[middle] == 1 < min(own[inner], extent[outer]) and own[inner] < _LONG_SPAN:
+        return tuple(extent[axis] if axis == middle else side for axis, side in enumerate(own))
+    return own
 
 
 def apply(
@@ -73,7 +89,9 @@ def apply(
 
     def operand(value: Value | float) -> str:
         if isinstance(value, Tensor):
-            return laid_out(graph, value, order) if value.ndim else graph.reshaped(value.name, ())
+            if not value.ndim:
+                return graph.reshaped(value.name, ())
+            return laid_out(graph, value, order, _in_long_spans(value.extent, extent, order))
         if not isinstance(value, np.ndarray):
             return graph.constant(value, own)
         if compact(value).size == 1:

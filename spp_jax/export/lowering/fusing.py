@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from spp_jax.export.lowering.graph import Attribute, Graph, Node
+from spp_jax.export.lowering.graph import Attribute, Graph, Node, Shape
 
 Readers = Mapping[str, Sequence[Node]]
 
@@ -15,7 +15,10 @@ Readers = Mapping[str, Sequence[Node]]
 def fuse(graph: Graph) -> None:
     """Each rewrite changes a node in place, and leaves the nodes that it absorbed unread."""
     graph.prune()
-    for rewrite in (_as_leaky_relu, _as_clip, _as_relu, _into_layer_before, _into_layer_after):
+    for rewrite in (
+        *(_as_leaky_relu, _as_clip, _as_relu, _as_one_resize),
+        *(_into_layer_before, _into_layer_after, _as_max_pool, _as_average_pool),
+    ):
         throughout(graph, rewrite)
 
 
@@ -68,6 +71,45 @@ def _as_relu(graph: Graph, _readers: Readers, node: Node) -> bool:
     if node.op != "Clip" or [graph.constants[n] for n in node.inputs[1:]] != [0, math.inf]:
         return False
     return become(node, "Relu", node.inputs[:1])
+
+
+def _as_one_resize(graph: Graph, _readers: Readers, node: Node) -> bool:
+    if node.op != "Resize" or not (earlier := graph.made_by(node.inputs[0], "Resize")):
+        return False
+    factors = graph.constants[node.inputs[2]] * graph.constants[earlier.inputs[2]]
+    return become(node, "Resize", [*earlier.inputs[:2], graph.constant(factors)], **node.attributes)
+
+
+def _window(graph: Graph, reduction: Node) -> Shape | None:
+    """Of a reduction along the sides of a layer's result, which a pool reads where it lies."""
+    activation = graph.made_by(x := reduction.inputs[0], "Clip", "LeakyRelu", "Relu")
+    before, after = graph.shapes[x], graph.shapes[reduction.output]
+    layer = graph.made_by(activation.inputs[0] if activation else x, "Conv")
+    if not layer or before[:2] != after[:2]:
+        return None
+    return tuple(a // b for a, b in zip(before[2:], after[2:], strict=True))
+
+
+def _as_max_pool(graph: Graph, _readers: Readers, node: Node) -> bool:
+    if node.op != "ReduceMax" or not (window := _window(graph, node)):
+        return False
+    return become(node, "MaxPool", node.inputs, kernel_shape=window)
+
+
+def _as_average_pool(graph: Graph, readers: Readers, node: Node) -> bool:
+    """`mean` is a sum, perhaps reshaped, and then a division."""
+    x, count = (with_constant(graph, node) if node.op == "Div" else None) or ("", np.zeros(0))
+    total = graph.made_by(
+        reshape.inputs[0] if (reshape := graph.made_by(x, "Reshape")) else x, "ReduceSum"
+    )
+    window = _window(graph, total) if total else None
+    if not total or not window or count.size != 1 or count.item() != math.prod(window):
+        return False
+    if any(len(readers[each]) > 1 or each in graph.outputs.values() for each in (x, total.output)):
+        return False
+    become(total, "AveragePool", total.inputs[:1], kernel_shape=window)
+    same = reshape or total
+    return become(node, same.op, same.inputs, **same.attributes)
 
 
 def _affine(graph: Graph, node: Node | None) -> tuple[str, np.ndarray, np.ndarray] | None:

@@ -17,6 +17,7 @@ from spp_jax.export.lowering.tensors import (
     Rule,
     Tensor,
     Value,
+    compact,
     dtype_of,
     in_full,
     in_order,
@@ -232,6 +233,8 @@ def _gather(
         slice_sizes[axis] != (1 if axis in picked else x.shape[axis]) for axis in range(x.ndim)
     ):
         raise unsupported("a gather of slices, or a batch of gathers")
+    if isinstance(x, np.ndarray) and compact(x).size == 1:
+        return np.broadcast_to(compact(x).ravel(), shape)
     batch, sides = indices.shape[:-1], in_order(x.shape, picked)
     if isinstance(indices, np.ndarray):
         rows = graph.constant(
