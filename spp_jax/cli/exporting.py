@@ -87,7 +87,8 @@ def export(
     Args:
       model: A network, a classifier or a learned detector, such as sppnet-voc.
       out: An .onnx file. Only an earlier export is replaced.
-      size: The input's width and height. By default, the square that the model works at.
+      size: The input's width and height. By default, the area that the model works at; a
+        detector's has the shape of the images of --data, or else that of photographs.
       int8: Compute in 8 bits, calibrated on the training images of --data.
       data: A dataset, on which the original and the export are both scored.
       split: The split to score, as in spp evaluate.
@@ -125,6 +126,9 @@ def export(
         dataset = open_dataset(data, task, format=format, images=images, encoding=encoding)
         scored = for_scoring([original], dataset, split)
         examples, classes = scored.examples, dataset.classes
+        if size is None and facts.task == "detect":
+            program = program_of(original, images=[each.image for each in dataset.examples])
+            facts = program.facts
         calibration = training_images(dataset, facts) if int8 else None
         if scored.warning:
             log.warning("%s", scored.warning)

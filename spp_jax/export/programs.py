@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
@@ -14,12 +14,14 @@ import numpy as np
 from spp_jax.classify.transfer.classifier import Classifier
 from spp_jax.classify.transfer.features import describe
 from spp_jax.data.fitted import Seen
+from spp_jax.data.images.decoding import ImageSource
 from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, Size, at_input_size
 from spp_jax.detect.interface import BaseDetector
 from spp_jax.detect.learned.config import GREATEST_SIDE, LEAST_SIDE
 from spp_jax.detect.learned.detector import LearnedDetector
 from spp_jax.errors import InputError
 from spp_jax.export.facts import FAMILIARITY, OUTPUT, Detecting, Facts, Viewing
+from spp_jax.export.sizing import PHOTOGRAPH_ASPECT, letterbox_size, typical_aspect
 from spp_jax.models.network import Network
 from spp_jax.shapes import Array, Float
 
@@ -76,9 +78,13 @@ def _require_size(size: Size, own: int, reason: str) -> None:
         raise InputError(f"--size must be {own} {own}: {reason}; got {size[1]} {size[0]}")
 
 
-def _of_detector(detector: LearnedDetector, size: Size | None) -> Program:
+def _of_detector(
+    detector: LearnedDetector, size: Size | None, images: Sequence[ImageSource]
+) -> Program:
     config, framing = detector.config, detector.config.framing
-    size = size or (framing.side, framing.side)
+    if framing.tile_zoom:
+        size = size or (framing.side, framing.side)
+    size = size or letterbox_size(framing.side, typical_aspect(images) or PHOTOGRAPH_ASPECT)
     _require_sides(size, max(LEAST_SIDE, detector.network.map_spec().geometry.min_input_size))
     if framing.tile_zoom:
         side = min(size)
@@ -119,9 +125,12 @@ def _of_network(network: Network, size: Size | None) -> Program:
     return Program(lambda pixels: {OUTPUT: network(pixels)[wanted]}, facts)
 
 
-def program_of(model: Model, size: Size | None = None) -> Program:
+def program_of(
+    model: Model, size: Size | None = None, images: Sequence[ImageSource] = ()
+) -> Program:
+    """Without a `size`, a detector's input takes the shape of `images`, or that of photographs."""
     if isinstance(model, LearnedDetector):
-        return _of_detector(model, size)
+        return _of_detector(model, size, images)
     if isinstance(model, Classifier):
         return _of_classifier(model, size)
     if isinstance(model, Network):

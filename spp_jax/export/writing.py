@@ -148,7 +148,8 @@ def export_onnx(
     Args:
       model: A network, a classifier or a learned detector.
       path: An `.onnx` file, which `spp_jax.load` opens without JAX.
-      size: The input's `(height, width)`. By default, the size that the model works at.
+      size: The input's `(height, width)`. By default, the area that the model works at; a
+        detector's has the shape of the `calibration` images, or else that of photographs.
       calibration: Images like those that the model will meet. With them, the file is in int8.
 
     Returns:
@@ -160,6 +161,6 @@ def export_onnx(
     """
     require_destination(path := Path(path).expanduser())
     images = None if calibration is None else image_list(calibration, "calibration")
-    export = prepare(program_of(model, size), images)
+    export = prepare(program_of(model, size, () if images is None else images), images)
     export.save(path)
     return export.agreement

@@ -46,7 +46,7 @@ def detector():
 
 @pytest.fixture(scope="module")
 def file(detector, tmp_path_factory):
-    """In float. The scenes, which are 128x96, fill it but for two grey bars."""
+    """In float. The scenes, which are 128x96, fill it but for two thin bars."""
     path = tmp_path_factory.mktemp("export") / "scenes.onnx"
     path.write_bytes(writing.serialised(program_of(detector)))
     return path
@@ -62,10 +62,19 @@ def test_the_layout_is_yolos(file):
     assert {node.domain for node in model.graph.node} == {""}
     assert not {node.op_type for node in model.graph.node} & {"If", "Loop", "NonZero"}
     session = Session(file.read_bytes(), "it")
-    assert session.shapes == {"images": (1, 3, 128, 128), "output0": (1, 6, 32)}
+    assert session.shapes == {"images": (1, 3, 128, 160), "output0": (1, 6, 32)}
     facts = {key: ast.literal_eval(session.metadata[key]) for key in ("names", "imgsz", "stride")}
-    assert facts == {"names": {0: "blue", 1: "green"}, "imgsz": [128, 128], "stride": 32}
+    assert facts == {"names": {0: "blue", 1: "green"}, "imgsz": [128, 160], "stride": 32}
     assert session.metadata["task"] == "detect"
+
+
+def test_the_input_takes_the_shape_of_the_images(detector, tmp_path):
+    def size_for(*images):
+        return program_of(detector, images=images).facts.size
+
+    wide, tall, absent = photo(30, 90), photo(90, 30), tmp_path / "absent.jpg"
+    assert size_for(wide, absent) == (96, 224) and size_for(tall) == (224, 96)
+    assert size_for(wide, tall) == (128, 128) and size_for(absent) == (128, 160)
 
 
 def test_int8_scores_both_and_replaces_an_earlier_export(spp, file, tmp_path):
