@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spp_jax.classify.predictions import Model, as_models, each_prediction
+from spp_jax.classify.predictions import Model, as_models, each_prediction, is_multi_label
 from spp_jax.classify.views import Views
 from spp_jax.data.dataset import Example
 from spp_jax.data.image_lists import image_list
@@ -74,7 +74,7 @@ def predict(
     return np.array(rows, np.float32).reshape(len(images), len(as_models(models)[0].classes))
 
 
-def _model_labels(known: Sequence[str], classes: Sequence[str]) -> list[int]:
+def model_labels(known: Sequence[str], classes: Sequence[str]) -> list[int]:
     """The model's index of each of a dataset's classes, or -1."""
     indices = {name: index for index, name in enumerate(known)}
     if tuple(known) == tuple(imagenet_classes().values()):
@@ -105,8 +105,12 @@ def examine(
     """`evaluate`, with the answer to each image."""
     if not len(examples):
         raise InputError("examples is empty")
+    if is_multi_label(as_models(models)[0]):
+        raise InputError("a multi-label classifier has no top-1 error; use evaluate_labels")
+    if unlabelled := next((each for each in examples if each.label < 0), None):
+        raise InputError(f"{unlabelled.name} has no single class, which this model needs")
     known = as_models(models)[0].classes
-    labels = _model_labels(known, classes)
+    labels = model_labels(known, classes)
     images, truths = zip(*((example.image, example.label) for example in examples), strict=True)
     results = track(each_prediction(models, images, views), "evaluating", len(images))
     rows, unreadable = [], []

@@ -11,6 +11,7 @@ from spp_jax.classify.views import Views
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, succeeded
 from spp_jax.data.predictions import Prediction
 from spp_jax.errors import InputError
+from spp_jax.shapes import Float, Host
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
@@ -31,10 +32,22 @@ class Fitted(Protocol):
 Model: TypeAlias = "Network | Fitted"
 
 
+def is_multi_label(model: object) -> bool:
+    return getattr(model, "thresholds", None) is not None
+
+
+def thresholds_of(models: Sequence[Model]) -> Float[Host, "K"] | None:
+    """The mean of theirs, if they have any."""
+    own = [getattr(model, "thresholds", None) for model in models]
+    return None if own[0] is None else np.mean(np.array(own), axis=0)
+
+
 def as_models(models: Model | Sequence[Model]) -> list[Model]:
     models = list(models) if isinstance(models, Sequence) else [models]
     if len({model.classes for model in models}) != 1:
         raise InputError("models can be averaged only if they have the same classes")
+    if len({is_multi_label(model) for model in models}) != 1:
+        raise InputError("a multi-label classifier can be averaged only with others of its kind")
     return models
 
 
@@ -57,10 +70,13 @@ def each_prediction(
     models: Model | Sequence[Model], images: Sequence[ImageSource], views: Views | None = None
 ) -> Predictions:
     """In order. An image is unfamiliar if it is so to every model."""
-    for results in zip(*(_of_one(each, images, views) for each in as_models(models)), strict=True):
+    thresholds = thresholds_of(models := as_models(models))
+    for results in zip(*(_of_one(each, images, views) for each in models), strict=True):
         if failures := [each for each in results if isinstance(each, UnreadableImageError)]:
             yield failures[0]
         else:
             said = succeeded(results)
             mean = np.mean([each.probabilities for each in said], axis=0)
-            yield Prediction(mean, said[0].classes, all(each.unfamiliar for each in said))
+            yield Prediction(
+                mean, said[0].classes, all(each.unfamiliar for each in said), thresholds
+            )

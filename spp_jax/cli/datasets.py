@@ -11,10 +11,11 @@ from typing import Annotated
 import tyro
 
 from spp_jax.cli.runner import say
+from spp_jax.data.assembly.label_sets import Labelling
 from spp_jax.data.dataset import Dataset
-from spp_jax.data.formats.names import Format
+from spp_jax.data.formats.names import Format, LabelCount
 from spp_jax.data.inspection import ProblemGroup, Report, inspect_dataset
-from spp_jax.data.sources import open_dataset
+from spp_jax.data.sources import open_labelled
 from spp_jax.errors import InputError
 from spp_jax.progress import log, one_line
 
@@ -36,7 +37,11 @@ def _lines(report: Report) -> Iterator[str]:
     boxes = f", {report['boxes']} boxes" if report["task"] == "detection" else ""
     splits = ", ".join(f"{name} {count}" for name, count in report["splits"].items())
     classes = len(report["classes"])
-    yield f"{report['images']} images{boxes}, {classes} classes, for {report['task']}"
+    task = "multi-label classification" if report["task"] == "multi-label" else report["task"]
+    yield f"{report['images']} images{boxes}, {classes} classes, for {task}"
+    if sizes := report.get("labels_per_image"):
+        counts = ", ".join(f"{count} with {size}" for size, count in sizes.items())
+        yield f"Images by their number of classes: {counts}"
     yield f"Splits: {splits or 'none'}"
     yield f"Format: {report['format']}"
     yield from (f"{count:8}  {name}" for name, count in report["classes"].items())
@@ -72,6 +77,8 @@ def inspect(
     images: Path | None = None,
     draw: Path | None = None,
     encoding: str | None = None,
+    labels: LabelCount | None = None,
+    label_separator: str | None = None,
 ) -> None:
     """Say what was read from a dataset, and what is wrong with it.
 
@@ -84,8 +91,11 @@ def inspect(
       draw: A folder for a sample of the images with their annotations drawn.
       encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
         recognised.
+      labels: How many classes an image has, as in spp fit-classifier.
+      label_separator: What divides the classes in a cell, as in spp fit-classifier.
     """
-    dataset = open_dataset(data, format=format, images=images, encoding=encoding)
+    labelling = Labelling(labels, label_separator)
+    dataset = open_labelled(data, None, labelling, format=format, images=images, encoding=encoding)
     if draw:
         from spp_jax.viz.annotations import save_sample  # Matplotlib is slow to import.
 

@@ -10,21 +10,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import tyro
 
-from spp_jax.cli.models import ModelArgument
+from spp_jax.cli.models import ModelArgument, dataset_for
 from spp_jax.cli.runner import say
 from spp_jax.data.formats.names import Format
 from spp_jax.errors import InputError
 from spp_jax.progress import log, one_line
 
 if TYPE_CHECKING:
-    from spp_jax.data.dataset import Example, Task
+    from spp_jax.data.dataset import Example
     from spp_jax.export.opening import Exported
     from spp_jax.export.programs import Model
     from spp_jax.export.writing import Export
 
 SizeFlag = Annotated[tuple[int, int] | None, tyro.conf.arg(metavar="W H")]
 
-_TASKS: dict[str, Task] = {"detect": "detection", "classify": "classification"}
 _NOTABLE_LOSS = 0.02
 # The images that are compared one by one are drawn from about this many.
 _CANDIDATES = 64
@@ -33,14 +32,18 @@ _CANDIDATES = 64
 def _accuracy(
     model: Model | Exported, examples: Sequence[Example], classes: Sequence[str]
 ) -> float:
-    """AP50, or the share of images whose best class is right."""
+    """AP50, a multi-label mAP, or the share of images whose best class is right."""
     from spp_jax.classify.evaluation import evaluate
+    from spp_jax.classify.label_evaluation import evaluate_labels
+    from spp_jax.classify.predictions import is_multi_label
     from spp_jax.detect.evaluation import score_detections
     from spp_jax.detect.interface import BaseDetector
     from spp_jax.detect.running import detect_all
 
     if isinstance(model, BaseDetector):
         return score_detections(detect_all([model], examples, classes)[0], examples, classes).mean
+    if is_multi_label(model):
+        return evaluate_labels(model, examples, classes).mean_average_precision
     return 1 - evaluate(model, examples, classes).top1_error
 
 
@@ -59,6 +62,8 @@ def _lines(done: Export, out: Path, kind: str) -> list[str]:
         f"One input takes {1000 * agreement.seconds:.1f} ms in ONNX Runtime, and "
         f"{1000 * agreement.original_seconds:.1f} ms in JAX"
     )
+    if facts.thresholds:
+        lines.append("Each class has its own probability, and its threshold is in the metadata")
     if facts.task == "features":
         lines.append("This network has no classes, so the file gives its pooled features")
     if facts.task == "detect" and facts.detecting.framing.tile_zoom:
@@ -110,7 +115,6 @@ def export(
         raise InputError(f"--{flag} needs --data{reason}")
 
     from spp_jax.data.fitted import for_scoring
-    from spp_jax.data.sources import open_dataset
     from spp_jax.export.programs import program_of
     from spp_jax.export.writing import prepare, require_destination, training_images
     from spp_jax.loading import load_model
@@ -122,8 +126,7 @@ def export(
     examples: Sequence[Example] = ()
     classes: Sequence[str] = ()
     if data is not None:
-        task = _TASKS.get(facts.task)
-        dataset = open_dataset(data, task, format=format, images=images, encoding=encoding)
+        dataset = dataset_for(original, data, format=format, images=images, encoding=encoding)
         scored = for_scoring([original], dataset, split)
         examples, classes = scored.examples, dataset.classes
         if size is None and facts.task == "detect":
@@ -138,7 +141,7 @@ def export(
     lines, scores = _lines(done, out, "int8" if int8 else "float"), {}
     if len(examples) and facts.classes:
         before, after = (_accuracy(each, examples, classes) for each in (original, done.model))
-        name = "AP50" if facts.task == "detect" else "accuracy"
+        name = "AP50" if facts.task == "detect" else "mAP" if facts.thresholds else "accuracy"
         scores = {name: {"original": before, "export": after, "images": len(examples)}}
         lines.append(
             f"On {len(examples)} images, the original's {name} is {before:.4f} "

@@ -13,6 +13,8 @@ from spp_jax.detect.config import Method
 from spp_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from spp_jax.data.dataset import Dataset, Task
+    from spp_jax.data.formats.names import Format
     from spp_jax.detect.learned.detector import LearnedDetector
     from spp_jax.detect.paper.detector import PaperDetector
     from spp_jax.detect.paper.proposer import Proposer
@@ -43,6 +45,25 @@ def open_models(
             )
             raise InputError(f"{name} {advice}")
     return models
+
+
+def dataset_for(
+    model: Any, data: str, *, format: Format | None, images: Path | None, encoding: str | None
+) -> Dataset:
+    """Read as the kind of dataset that the model is scored on."""
+    from spp_jax.classify.predictions import is_multi_label
+    from spp_jax.data.assembly.label_sets import Labelling
+    from spp_jax.data.sources import open_dataset, open_labelled
+
+    if is_multi_label(model):
+        known = Labelling("several", known=model.classes)
+        return open_labelled(
+            data, "multi-label", known, format=format, images=images, encoding=encoding
+        )
+    task: Task | None = "detection" if _is_detector(model) else "classification"
+    # A network with no classes needs only the images.
+    task = task if model.classes else None
+    return open_dataset(data, task, format=format, images=images, encoding=encoding)
 
 
 def proposer_for(

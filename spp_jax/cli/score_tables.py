@@ -6,14 +6,17 @@ from collections import Counter
 from collections.abc import Sequence
 
 from spp_jax.classify.evaluation import Examination
+from spp_jax.classify.label_evaluation import LabelScores
 from spp_jax.detect.diagnosis import Cutoff
 from spp_jax.detect.evaluation import DetectionScores
+from spp_jax.metrics.label_answers import LabelTally
 from spp_jax.metrics.tallies import NOTHING, Tally, by_class, by_size, confusions, total
 from spp_jax.metrics.verdicts import ERRORS, Verdicts
 from spp_jax.progress import one_line
 
 Record = dict[str, object]
 _COUNTS = ("precision", "recall", "f1", "found", "missed", "false_alarms")
+_TALLY_HEADINGS = ("AP", "precision", "recall", "F1", "found", "missed", "false alarms")
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -34,9 +37,18 @@ def _confusion_records(pairs: Counter[tuple[int, int]], classes: Sequence[str]) 
     ]
 
 
+def _counts_record(tally: Tally | LabelTally) -> Record:
+    return {name: getattr(tally, name) for name in _COUNTS}
+
+
+def _tally_cells(precision: float | None, tally: Tally | LabelTally) -> list[str]:
+    shares = map(_shown, (tally.precision, tally.recall, tally.f1))
+    counts = map(str, (tally.found, tally.missed, tally.false_alarms))
+    return [_shown(precision, ".4f"), *shares, *counts]
+
+
 def _tally_record(tally: Tally) -> Record:
-    counts: Record = {name: getattr(tally, name) for name in _COUNTS}
-    return counts | {"errors": {kind.key: tally.errors(kind) for kind in ERRORS}}
+    return _counts_record(tally) | {"errors": {kind.key: tally.errors(kind) for kind in ERRORS}}
 
 
 def detector_record(
@@ -59,14 +71,12 @@ def detector_lines(
     scores: DetectionScores, verdicts: Sequence[Verdicts], classes: Sequence[str]
 ) -> list[str]:
     def row(name: str, precision: float | None, tally: Tally) -> list[str]:
-        shares = map(_shown, (tally.precision, tally.recall, tally.f1))
-        counts = map(str, (tally.found, tally.missed, tally.false_alarms))
-        return [_shown(precision, ".4f"), *shares, *counts, one_line(name)]
+        return [*_tally_cells(precision, tally), one_line(name)]
 
     tallies, precisions = by_class(verdicts, len(classes)), scores.average_precisions
     overall = total(tallies)
     rows = [
-        ["AP", "precision", "recall", "F1", "found", "missed", "false alarms", "class"],
+        [*_TALLY_HEADINGS, "class"],
         *(
             row(name, precisions.get(name), tally)
             for name, tally in zip(classes, tallies, strict=True)
@@ -110,4 +120,39 @@ def classifier_lines(examination: Examination) -> list[str]:
     return [
         *_table([["accuracy", "precision", "right", "images", "class"], *rows]),
         f"{answers.mean_class_accuracy:.2%} accuracy with every class weighed equally",
+    ]
+
+
+def label_record(scores: LabelScores) -> Record:
+    answers, precisions = (
+        scores.answers,
+        {k: v.average_precision for k, v in scores.per_class.items()},
+    )
+    return {
+        "mAP": scores.mean_average_precision,
+        "AP": {name: value for name, value in precisions.items() if value is not None},
+        "metric": scores.metric,
+        "mean_f1": scores.mean_f1,
+        "exact_match": answers.exact_match,
+        "overall": _counts_record(answers.overall),
+        "per_class": {
+            name: {"AP": precisions[name], **_counts_record(each), "threshold": each.threshold}
+            for name, each in scores.per_class.items()
+        },
+        "images": len(answers.signs),
+        "unreadable": scores.unreadable,
+    }
+
+
+def label_lines(scores: LabelScores) -> list[str]:
+    rows = (
+        [*_tally_cells(each.average_precision, each), _shown(each.threshold), one_line(name)]
+        for name, each in scores.per_class.items()
+        if each.images or each.false_alarms
+    )
+    overall = [*_tally_cells(scores.mean_average_precision, scores.answers.overall), "", "(all)"]
+    return [
+        *_table([[*_TALLY_HEADINGS, "threshold", "class"], *rows, overall]),
+        f"{scores.answers.exact_match:.2%} of the images got their classes and no other",
+        f"{scores.mean_f1:.4f}  F1 with every class weighed equally",
     ]

@@ -8,7 +8,8 @@ from json import dumps
 from pathlib import Path
 
 from spp_jax.classify.evaluation import Examination, examine
-from spp_jax.classify.predictions import Model
+from spp_jax.classify.label_evaluation import LabelScores, evaluate_labels
+from spp_jax.classify.predictions import Model, is_multi_label
 from spp_jax.cli import score_tables
 from spp_jax.cli.runner import say
 from spp_jax.cli.score_tables import Record
@@ -159,6 +160,24 @@ def tell_of_answers(
     return record
 
 
+def tell_of_labels(scores: LabelScores, examples: Sequence[Example], outputs: Outputs) -> Record:
+    record = score_tables.label_record(scores)
+    heading = _with_unreadable(outputs.heading, scores.unreadable)
+    unread = f", of which {len(scores.unreadable)} were unreadable" if scores.unreadable else ""
+    summary = (
+        f"{scores.mean_average_precision:.4f}  mAP, {METRIC_NAMES[scores.metric]}, on "
+        f"{len(examples)} images of {one_line(heading.data)}{unread}"
+    )
+    replace(outputs, heading=heading).say(record, [*score_tables.label_lines(scores), summary])
+    if folder := outputs.report:
+        from spp_jax.viz.report.label_sets import write_label_report
+
+        titles = list(scores.per_class)
+        write_label_report(folder, heading, scores.answers, titles, examples, scores.metric)
+        log.info("The report is %s", folder.index)
+    return record
+
+
 def say_scores(
     model: BaseDetector | Model,
     examples: Sequence[Example],
@@ -176,6 +195,8 @@ def say_scores(
     """
     outputs = Outputs(Heading("the model", source))
     if not isinstance(model, BaseDetector):
+        if is_multi_label(model):
+            return tell_of_labels(evaluate_labels(model, examples, classes), examples, outputs)
         return tell_of_answers(examine(model, examples, classes), examples, outputs)
     from spp_jax.detect.running import detect_all
 

@@ -7,10 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from spp_jax.classify.evaluation import examine
+from spp_jax.classify.label_evaluation import evaluate_labels
+from spp_jax.classify.predictions import is_multi_label
 from spp_jax.classify.views import Views
-from spp_jax.cli.models import ModelArgument, open_models, proposer_for
-from spp_jax.cli.scorecards import Outputs, Rules, tell_of_answers, tell_of_detections
-from spp_jax.data.dataset import Dataset, Example, Task, split_named
+from spp_jax.cli.models import ModelArgument, dataset_for, open_models, proposer_for
+from spp_jax.cli.scorecards import (
+    Outputs,
+    Rules,
+    tell_of_answers,
+    tell_of_detections,
+    tell_of_labels,
+)
+from spp_jax.data.dataset import Dataset, Example, split_named
 from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Scored, for_scoring
 from spp_jax.data.formats.demo import DEMO
@@ -102,7 +110,8 @@ def evaluate(
         what spp train held out.
       views: For a network, as in spp classify.
       also: More models, averaged or combined with the first.
-      metric: For a detector: 11-point AP or the area under the curve, at IoU 0.5; or COCO's AP.
+      metric: For a detector or a multi-label classifier: 11-point AP or the area under the curve,
+        at IoU 0.5; or COCO's AP.
       proposals: For a detector, as in spp detect.
       proposal_files: For a detector, as in spp detect.
       results: Write the detections: to a COCO .json file, or to a folder in the devkit's format.
@@ -129,8 +138,9 @@ def evaluate(
         _refuse("detectors", proposals=proposals, proposal_files=proposal_files, results=results)
         _refuse("detectors", plot=plot, conf=conf, threshold=threshold, all_labels=all_labels)
         _refuse("detectors", max_detections=max_detections)
-    task: Task = "detection" if is_detector else "classification"
-    dataset = open_dataset(data, task, format=format, images=images, encoding=encoding)
+    if has_label_sets := is_multi_label(models[0]):
+        _refuse("networks", views=views)
+    dataset = dataset_for(models[0], data, format=format, images=images, encoding=encoding)
     scored = for_scoring(models, dataset, split)
     doubts = _doubts(scored, models[0], dataset, split)
     if scored.note:
@@ -141,6 +151,9 @@ def evaluate(
     heading = replace(heading, warnings=tuple(doubts), notes=_notes(scored, dataset))
     outputs = Outputs(heading, json, {"fitted_images": scored.fitted}, plot, folder)
     examples, classes = scored.examples, dataset.classes
+    if has_label_sets:
+        tell_of_labels(evaluate_labels(models, examples, classes, metric), examples, outputs)
+        return
     if not is_detector:
         tell_of_answers(examine(models, examples, classes, views), examples, outputs)
         return

@@ -21,6 +21,7 @@ Cell: TypeAlias = str | float | None
 Row: TypeAlias = Mapping[str, Cell]
 
 CLASS_COLUMNS = ("file", "rank", "label", "score", "index", "unfamiliar")
+LABEL_COLUMNS = (*CLASS_COLUMNS[:-1], "threshold", "present")
 BOX_COLUMNS = (
     *("file", "label", "probability", "score", "xmin", "ymin", "xmax", "ymax"),
     *("width", "height", "frame", "time"),
@@ -57,7 +58,7 @@ def _is_ours(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.readline(1024) in map(_header, (CLASS_COLUMNS, BOX_COLUMNS))
+        return file.readline(1024) in map(_header, (CLASS_COLUMNS, LABEL_COLUMNS, BOX_COLUMNS))
 
 
 def require_csv_path(path: Path | None) -> None:

@@ -18,7 +18,7 @@ from spp_jax.progress import warn_once
 if TYPE_CHECKING:
     from spp_jax.shapes import Bool, Float, Host, Int
 
-Task = Literal["classification", "detection"]
+Task = Literal["classification", "detection", "multi-label"]
 
 HELD_OUT_FRACTION = 0.1
 
@@ -53,7 +53,7 @@ class Objects:
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """`label` is -1 in a detection dataset, and `objects` None in a classification one."""
+    """An image with its one `label`, its `objects` or its several `labels`."""
 
     name: str
     image: ImageSource
@@ -64,6 +64,18 @@ class Example:
     category_names: Mapping[int | str, str] | None = field(default=None, repr=False)
     # Other ids and names under which the dataset lists the same file.
     aliases: tuple[int | str, ...] = field(default=(), repr=False)
+    # In a multi-label dataset, every class that the image shows, which may be none.
+    labels: tuple[int, ...] | None = None
+
+    @property
+    def shown(self) -> tuple[int, ...]:
+        """The classes of the image, however it is annotated. Difficult objects do not count."""
+        if self.labels is not None:
+            return tuple(self.labels)
+        if self.label >= 0:
+            return (self.label,)
+        found = [] if self.objects is None else self.objects.labels_to_find.tolist()
+        return tuple(sorted(set(found)))
 
     @property
     def annotated(self) -> Objects:
@@ -75,6 +87,16 @@ class Example:
 def class_indices(names: Sequence[str], classes: Sequence[str]) -> Int[Host, "K"]:
     """Where each name is among `classes`, or -1."""
     return np.array([classes.index(name) if name in classes else -1 for name in names], np.int32)
+
+
+def presence_signs(examples: Sequence[Example], classes: int) -> Int[Host, "N K"]:
+    """The devkit's image labels: 1 if a class is present, 0 if only as difficult, else -1."""
+    signs = np.full((len(examples), classes), -1, np.int8)
+    for row, example in zip(signs, examples, strict=True):
+        if example.objects is not None and example.label < 0:
+            row[example.objects.labels] = 0
+        row[list(example.shown)] = 1
+    return signs
 
 
 def relabelled(example: Example, own: Sequence[str], classes: Sequence[str]) -> Example:
@@ -132,7 +154,7 @@ def hold_out(
 
 
 def _is_labelled(example: Example) -> bool:
-    return example.label >= 0 or (example.objects is not None and len(example.objects.labels) > 0)
+    return bool(example.shown) or (example.objects is not None and len(example.objects.labels) > 0)
 
 
 @dataclass(frozen=True)
@@ -158,6 +180,17 @@ class Dataset:
         return [
             name for name in ("test", "val") if any(map(_is_labelled, self.splits.get(name, ())))
         ]
+
+    def as_multi_label(self) -> Dataset:
+        """With the `labels` of each image: the classes of its boxes, or its one class."""
+
+        def converted(examples: Sequence[Example]) -> Sequence[Example]:
+            return [replace(each, label=-1, labels=each.shown) for each in examples]
+
+        if self.task == "multi-label":
+            return self
+        splits = {name: converted(members) for name, members in self.splits.items()}
+        return replace(self, task="multi-label", examples=converted(self.examples), splits=splits)
 
     def split(self, name: str) -> Sequence[Example]:
         """A named split. "all" is everything; a missing "val" is held out of the training data."""

@@ -8,6 +8,7 @@ from spp_jax.data.assembly.boxes import NORMALISED_REACH, SMALLEST_SIDE
 from spp_jax.data.dataset import Example, Objects
 from spp_jax.data.images.decoding import UnreadableImageError, open_image
 from spp_jax.errors import InputError
+from spp_jax.progress import listed
 
 
 def _failure(example: Example) -> UnreadableImageError | None:
@@ -18,26 +19,40 @@ def _failure(example: Example) -> UnreadableImageError | None:
     return None
 
 
+def has_label_sets(examples: Sequence[Example]) -> bool:
+    """Whether an image may have any number of classes, as it may with boxes."""
+    return any(e.labels is not None or (e.objects is not None and e.label < 0) for e in examples)
+
+
 def require_classes_to_learn(examples: Sequence[Example], classes: Sequence[str]) -> None:
-    """Refuse unless two classes each have a readable image. It decodes no more than it must."""
-    readable: set[int] = set()
+    """Refuse unless two readable images differ in their classes. It decodes the least it can."""
+    has_sets = has_label_sets(examples)
+    for example in examples:
+        for label in example.shown if has_sets else [example.label]:
+            if not 0 <= label < len(classes):
+                raise InputError(
+                    f"{example.name} has the label {label}, which is not one of the "
+                    f"{len(classes)} classes"
+                )
+    readable: set[frozenset[int]] = set()
     failure = None
     for example in examples:
-        if not 0 <= example.label < len(classes):
-            raise InputError(
-                f"{example.name} has the label {example.label}, which is not one of the "
-                f"{len(classes)} classes"
-            )
-        if example.label in readable:
+        if (shown := frozenset(example.shown)) in readable:
             continue
         if error := _failure(example):
             failure = failure or error
             continue
-        readable.add(example.label)
+        readable.add(shown)
         if len(readable) == 2:
             return
-    found = f"only {classes[readable.pop()]!r} has any" if readable else "there are none"
+    names = listed([classes[label] for each in readable for label in sorted(each)])
     cause = f" ({failure})" if failure else ""
+    if has_sets and readable:
+        raise InputError(
+            f"a classifier needs images with a class and images without it, and every readable "
+            f"one has {names or 'no class'}{cause}"
+        )
+    found = f"only {names} has any" if readable else "there are none"
     raise InputError(f"a classifier needs readable images of two classes, and {found}{cause}")
 
 

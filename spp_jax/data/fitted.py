@@ -52,24 +52,16 @@ class Seen:
         return cls(**{name: keys(text) for name, text in (saved or {}).items()})
 
 
-def _classes_in(example: Example) -> set[int]:
-    if example.objects is None:
-        return {example.label}
-    return set(example.objects.labels_to_find.tolist())
+def held_back(keys: Sequence[bytes], classes: Iterable[Iterable[int]], share: float) -> set[bytes]:
+    """`share` of the keys of some images, given the classes in each.
 
-
-def keep_back(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
-    """The examples to fit on, and `share` of them to score.
-
-    Each class gives its share and keeps an image, an image counting for its rarest class. Copies
-    stay together. The choice follows the images' content, so that names and order do not matter,
-    and most stay on their side as more are labelled.
+    Each class gives its share and keeps an image, an image counting for its rarest class. The
+    choice follows the keys, so that names and order do not matter, and most stay on their side as
+    more are labelled.
     """
-    if not 0 < share < 1:
-        raise InputError(f"--hold-out is a share between 0 and 1, such as 0.2; got {share}")
-    keys, shown = content_keys(examples), defaultdict[bytes, set[int]](set)
-    for key, example in zip(keys, examples, strict=True):
-        shown[key] |= _classes_in(example)
+    shown = defaultdict[bytes, set[int]](set)
+    for key, labels in zip(keys, classes, strict=True):
+        shown[key].update(labels)
     shown.pop(b"", None)
     counts = Counter(label for labels in shown.values() for label in labels)
     by_class = defaultdict[int | None, list[bytes]](list)
@@ -80,12 +72,21 @@ def keep_back(examples: Sequence[Example], share: float) -> tuple[list[Example],
         considered += len(members)  # What rounding takes from one class, the next makes up.
         wanted = round(share * considered) - len(held)
         held.update(members[: max(0, min(wanted, len(members) - 1))])
-    if not any(shown[key] for key in held):
+    return held
+
+
+def keep_back(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
+    """The examples to fit on, and `share` of them to score. Copies stay together."""
+    if not 0 < share < 1:
+        raise InputError(f"--hold-out is a share between 0 and 1, such as 0.2; got {share}")
+    keys = content_keys(examples)
+    held = held_back(keys, (example.shown for example in examples), share)
+    pairs = list(zip(keys, examples, strict=True))
+    if not any(example.shown for key, example in pairs if key in held):
         raise InputError(
             f"--hold-out {share} of {len(examples)} images leaves no labelled one to score; "
             "raise it, or label more images"
         )
-    pairs = list(zip(keys, examples, strict=True))
     return [e for key, e in pairs if key not in held], [e for key, e in pairs if key in held]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Report(TypedDict):
     task: Task
     splits: dict[str, int]
     format: str
+    # In a multi-label dataset, how many images have each number of classes.
+    labels_per_image: NotRequired[dict[str, int]]
     problem_groups: list[ProblemGroup]
 
 
@@ -58,7 +60,7 @@ def _check(example: Example) -> _Checked:
 def _agree(one: Example, other: Example) -> bool:
     """Whether two examples have the same class, or each box of either has its like in the other."""
     if one.objects is None or other.objects is None:
-        return one.label == other.label
+        return one.shown == other.shown
     gaps = np.abs(one.objects.boxes[:, None] - other.objects.boxes[None]).max(axis=2)
     is_like = (gaps <= PIXELS_APART) & (one.objects.labels[:, None] == other.objects.labels[None])
     return bool(is_like.any(axis=0).all() and is_like.any(axis=1).all())
@@ -117,7 +119,7 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     checked = track(parallel_map(_check, examples), "decoding", len(examples))
     for example, digest, notes, small in checked:
         labels = [] if example.objects is None else example.objects.labels.tolist()
-        counts.update(labels if dataset.task == "detection" else [example.label])
+        counts.update(labels if dataset.task == "detection" else example.shown)
         boxes += len(labels)
         file = image_name(example.image)
         if digest is None:
@@ -138,7 +140,7 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
     found = problems.grouped()
     # A dataset that was put together by hand has only the text of its problems.
     ungrouped = () if dataset.problem_groups else dataset.problems
-    return {
+    report: Report = {
         "images": len(examples),
         "classes": {name: counts[index] for index, name in enumerate(dataset.classes)},
         "boxes": boxes,
@@ -151,3 +153,7 @@ def inspect_dataset(dataset: Dataset, split: str | None = None) -> Report:
             for each in found
         ],
     }
+    if dataset.task == "multi-label":
+        sizes = Counter(len(example.shown) for example in examples)
+        report["labels_per_image"] = {str(size): sizes[size] for size in sorted(sizes)}
+    return report

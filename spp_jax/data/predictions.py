@@ -16,12 +16,29 @@ class Prediction:
     >>> prediction = Prediction(np.array([0.25, 0.75]), ("cat", "dog"))
     >>> prediction.class_name, prediction.confidence, prediction.top(1)
     ('dog', 0.75, {'dog': 0.75})
+    >>> chances, thresholds = np.array([0.4, 0.9]), np.array([0.3, 0.5])
+    >>> Prediction(chances, ("cat", "dog"), thresholds=thresholds).class_names
+    ('dog', 'cat')
     """
 
     probabilities: Float[Host, "K"]
     classes: tuple[str, ...]
     # The image is unlike those of every class, so the probabilities mean little.
     unfamiliar: bool = False
+    # From a multi-label classifier, whose probabilities need not sum to 1.
+    thresholds: Float[Host, "K"] | None = None
+
+    @property
+    def class_ids(self) -> tuple[int, ...]:
+        """Those that reach their thresholds, best first. Without thresholds, the best."""
+        if self.thresholds is None:
+            return (self.class_id,)
+        order = np.argsort(-self.probabilities, kind="stable")
+        return tuple(order[(self.probabilities >= self.thresholds)[order]].tolist())
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(self.classes[index] for index in self.class_ids)
 
     @property
     def class_id(self) -> int:
@@ -43,5 +60,8 @@ class Prediction:
         return best
 
     def __repr__(self) -> str:
+        if self.thresholds is not None:
+            given = (f"{self.classes[k]!r} {self.probabilities[k]:.1%}" for k in self.class_ids)
+            return f"Prediction({' and '.join(given) or 'no class'})"
         guesses = ", ".join(f"{name!r} {chance:.1%}" for name, chance in self.top(3).items())
         return f"Prediction({guesses}{', unfamiliar' if self.unfamiliar else ''})"

@@ -16,6 +16,7 @@ from spp_jax.data.assembly.accounting import (
 )
 from spp_jax.data.assembly.assemble import assemble
 from spp_jax.data.assembly.choosing import Candidate, choose
+from spp_jax.data.assembly.label_sets import Labelling, with_label_sets
 from spp_jax.data.code_pages import CodePages, code_pages
 from spp_jax.data.dataset import Dataset, Task
 from spp_jax.data.exposure import on_one_scale
@@ -23,7 +24,7 @@ from spp_jax.data.files import has_suffix
 from spp_jax.data.formats import coco, cvat, label_studio, labelme, tables, voc, yolo, yolo_config
 from spp_jax.data.formats.demo import DEMO, read_demo
 from spp_jax.data.formats.folders import read_class_folders
-from spp_jax.data.formats.names import Format
+from spp_jax.data.formats.names import Format, LabelCount
 from spp_jax.data.formats.records import Claim, Reading
 from spp_jax.data.formats.saved import recorded_images
 from spp_jax.data.formats.tfds import read_tfds
@@ -56,7 +57,12 @@ _READERS: dict[Format, _Reader] = {
     "yolo": _Reader(yolo.claim, yolo.read, [".txt"]),
     "csv": _Reader(tables.claim, tables.read, [".csv", ".tsv"]),
 }
-_DESCRIPTIONS = {"classification": "one class per image", "detection": "boxes"}
+_DESCRIPTIONS = {
+    "classification": "one class per image",
+    "detection": "boxes",
+    "multi-label": "several classes per image",
+}
+_COUNTS: dict[Task | None, LabelCount] = {"classification": "one", "multi-label": "several"}
 # An annotation file may lie in a large folder, such as Downloads, which is not all searched.
 _DEPTH_BESIDE_A_FILE = 4
 
@@ -68,31 +74,58 @@ def open_dataset(
     format: Format | None = None,
     images: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
+    label_separator: str | None = None,
 ) -> Dataset:
     """Read a dataset's annotations. Its images are decoded only later.
 
     Args:
       source: A folder, an annotation file, a YOLO `data.yaml`, `tfds:NAME`, or `demo`.
-      task: Refuse a dataset of the other kind, and warn of this one's gravest problem.
+      task: Refuse a dataset of the other kind, and warn of this one's gravest problem. Any
+        dataset can be read as "multi-label": an image then has the classes of its boxes.
       format: How it is annotated, where a folder can be read in several ways.
       images: The folder of the images, where they are elsewhere or there are several.
       encoding: The code page of text files that are not Unicode, such as `gbk`. By default, it
         is recognised.
+      label_separator: What divides the classes in a cell of a CSV: a mark such as `;`, or
+        `space`, or `none`. By default, it is recognised.
 
     >>> dataset = open_dataset("demo", "detection")
     >>> len(dataset.classes), len(dataset.for_fitting()), len(dataset.for_evaluation())
     (10, 120, 40)
     """
+    labelling = Labelling(_COUNTS.get(task), label_separator)
+    return open_labelled(source, task, labelling, format=format, images=images, encoding=encoding)
+
+
+def open_labelled(
+    source: str | os.PathLike[str],
+    task: Task | None,
+    labelling: Labelling,
+    *,
+    format: Format | None = None,
+    images: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+) -> Dataset:
+    """`open_dataset`. Unless `labelling` says "one", classification may turn out multi-label."""
     source = os.fspath(source)
     if format is not None:
         require_choice("--format", format, get_args(Format))
     if source == DEMO or source.startswith("tfds:"):
         if format or images:
             raise InputError(f"--format and --images are for files and folders, not for {source}")
-        dataset = read_demo(task or "classification") if source == DEMO else read_tfds(source[5:])
+        has_scenes = task == "detection" or labelling.count == "several"
+        demo: Task = "detection" if has_scenes else "classification"
+        dataset = read_demo(demo) if source == DEMO else read_tfds(source[5:])
     else:
         with code_pages(encoding) as pages:
-            dataset = _read_path(tidied(Path(source).expanduser()), task, format, images, pages)
+            path = tidied(Path(source).expanduser())
+            dataset = _read_path(path, task, labelling, format, images, pages)
+    if labelling.separator and dataset.format != "csv":
+        kind = dataset.format or source
+        raise InputError(f"--label-separator is for a CSV of labels, and this is read as {kind}")
+    may_have_several = task == "classification" and labelling.count is None
+    if labelling.count == "several" or (may_have_several and dataset.task != task):
+        dataset, task = dataset.as_multi_label(), task and "multi-label"
     if task and dataset.task != task:
         can_be_folders = task == "classification" and Path(source).is_dir() and not format
         raise InputError(
@@ -148,13 +181,19 @@ def _claims(inventory: Inventory, format: Format | None) -> dict[Format, Claim]:
 
 
 def _candidate(
-    format: Format, claim: Claim, inventory: Inventory, images: Inventory | None, insist: bool
+    format: Format,
+    claim: Claim,
+    inventory: Inventory,
+    images: Inventory | None,
+    labelling: Labelling,
+    insist: bool,
 ) -> Candidate:
     problems = Problems()
     if format == "folders":
         dataset, consulted = read_class_folders(inventory, problems, insist=insist)
     else:
         reading = _READERS[format].read(claim.files, inventory, problems)
+        reading = with_label_sets(reading, labelling, problems)
         dataset, consulted = assemble(reading, inventory, images, problems)
     return Candidate(format, claim, dataset, consulted, problems)
 
@@ -198,6 +237,7 @@ def _is_stray(
 def _read_path(
     path: Path,
     task: Task | None,
+    labelling: Labelling,
     format: Format | None,
     images: str | os.PathLike[str] | None,
     pages: CodePages,
@@ -205,7 +245,7 @@ def _read_path(
     inventory = _inventory_of(path)
     pages.peers = inventory.files(DOCUMENT_SUFFIXES)
     pool = None if images is None else _image_inventory(images, format)
-    if pool is None and format != "folders" and task != "classification":
+    if pool is None and format != "folders" and (task is None or labelling.count != "one"):
         pool = _images_of_saved_labels(inventory)
     claims = _claims(inventory, format)
     names = [name for name, claim in claims.items() if claim.files]
@@ -217,7 +257,9 @@ def _read_path(
     candidates, failures = [], {}
     for name in [format] if format else names:
         try:
-            candidates.append(_candidate(name, claims[name], inventory, pool, insist=bool(format)))
+            candidates.append(
+                _candidate(name, claims[name], inventory, pool, labelling, bool(format))
+            )
         except InputError as error:
             failures[name] = error
     has_annotations = any(each.format != "folders" for each in candidates)

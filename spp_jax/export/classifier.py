@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from spp_jax.data.image_lists import Images, for_one_or_each
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError, attempt, open_image
 from spp_jax.data.predictions import Prediction
@@ -21,6 +23,7 @@ class ExportedClassifier:
     def __init__(self, session: Session, facts: Facts) -> None:
         self.session, self.facts = session, facts
         self.classes, self.seen = facts.classes, facts.seen
+        self.thresholds = np.array(facts.thresholds, np.float32) if facts.thresholds else None
 
     def __repr__(self) -> str:
         return f"ExportedClassifier(classes={self.classes})"
@@ -28,7 +31,7 @@ class ExportedClassifier:
     def _prediction(self, source: ImageSource) -> Prediction:
         outputs = self.session(viewed(open_image(source), self.facts))
         is_unfamiliar = FAMILIARITY in outputs and outputs[FAMILIARITY].item() < 0
-        return Prediction(outputs[OUTPUT][0], self.classes, is_unfamiliar)
+        return Prediction(outputs[OUTPUT][0], self.classes, is_unfamiliar, self.thresholds)
 
     def predictions(
         self, images: Sequence[ImageSource]

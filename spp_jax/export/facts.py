@@ -53,6 +53,8 @@ class Facts:
     detecting: Detecting = Detecting()
     viewing: Viewing = Viewing()
     seen: Seen = field(default_factory=Seen)
+    # Of a multi-label classifier: the least probability at which each class is given.
+    thresholds: tuple[float, ...] = ()
 
     def as_metadata(self) -> dict[str, str]:
         own = to_json(vars(self) | {"seen": self.seen.as_json(), "format": _FORMAT})
@@ -64,6 +66,7 @@ class Facts:
             "imgsz": repr(list(self.size)),
             "stride": str(math.gcd(_USUAL_STRIDE, *self.size)),
             "batch": "1",
+            **({"thresholds": repr(list(self.thresholds))} if self.thresholds else {}),
             _OUR_KEY: json.dumps(own),
         }
 

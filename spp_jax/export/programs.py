@@ -59,7 +59,8 @@ def _detect(detector: LearnedDetector, pixels: Float[Array, "1 H W 3"]) -> Outpu
 def _classify(classifier: Classifier, pixels: Float[Array, "1 H W 3"]) -> Outputs:
     features = describe(classifier.network, [classifier.spec], pixels)[0].astype(jnp.float32)
     margins = features @ classifier.kernel + classifier.bias[None]
-    outputs = {OUTPUT: jax.nn.softmax(classifier.sharpness * margins)}
+    activation = jax.nn.softmax if classifier.thresholds is None else jax.nn.sigmoid
+    outputs = {OUTPUT: activation(classifier.sharpness * margins)}
     if likeness := classifier.likeness:
         outputs[FAMILIARITY] = (features @ likeness.centres.T - likeness.least[None]).max(axis=1)
     return outputs
@@ -104,6 +105,8 @@ def _of_classifier(classifier: Classifier, size: Size | None) -> Program:
         _require_size(size, spec.scale, "this classifier's features depend on the size")
     viewing = Viewing(1.0 if spec.view == "crop" else None, network.preprocessing.resample)
     facts = Facts("classify", classifier.classes, size, viewing=viewing, seen=classifier.seen)
+    if classifier.thresholds is not None:
+        facts = replace(facts, thresholds=tuple(classifier.thresholds.tolist()))
     return Program(partial(_classify, classifier), facts)
 
 

@@ -24,7 +24,7 @@ _LEAST_LONG_SIDE = 400
 
 
 def _labels(example: Example) -> set[int]:
-    return {example.label} if example.objects is None else set(example.objects.labels.tolist())
+    return set(example.shown if example.objects is None else example.objects.labels.tolist())
 
 
 def varied_order(examples: Sequence[Example]) -> list[Example]:
@@ -40,13 +40,14 @@ def varied_order(examples: Sequence[Example]) -> list[Example]:
 
 
 def draw_example(example: Example, classes: Sequence[str]) -> Image.Image:
-    """The image with its boxes, or framed and captioned with its class."""
+    """The image with its boxes, or framed and captioned with its classes."""
     image, classes = open_image(example.image, warn=lambda _: None), legible_names(classes)
     zoom = -(-_LEAST_LONG_SIDE // max(image.size))
     image = image.resize((zoom * image.width, zoom * image.height))
-    if (objects := example.objects) is None:
+    if (objects := example.objects) is None or example.labels is not None:
         frame = np.array([[0, 0, image.width - 1, image.height - 1]], np.float32)
-        return draw_boxes(image, frame, np.array([example.label]), [classes[example.label]])
+        caption = ", ".join(classes[label] for label in example.shown) or "(no class)"
+        return draw_boxes(image, frame, np.array(example.shown[:1] or [len(classes)]), [caption])
     crowd = np.zeros_like(objects.difficult) if objects.crowd is None else objects.crowd
     captions = [
         classes[label] + (" (crowd)" if is_crowd else " (difficult)" if is_difficult else "")

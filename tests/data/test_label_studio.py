@@ -113,6 +113,8 @@ def test_choices_are_classes(tmp_path, is_minimal):
         for key, (name, chosen) in enumerate(choices.items(), start=1)
     ]
     dataset = read(tmp_path, tasks, *choices)
+    assert [each.labels for each in dataset.examples] == [(0,), (1,), (0, 1)]
+    dataset = open_dataset(tmp_path, "classification")
     assert labels_of(dataset) == {"a": "cat", "b": "dog"}
     assert mentions(dataset, "c.jpg", "several classes")
     assert mentions(dataset, "d.jpg", "no choice")

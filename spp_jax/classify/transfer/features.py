@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, get_args
 
@@ -68,6 +68,27 @@ def _unit(x: Float[Array, "B D"]) -> Float[Array, "B D"]:
     return x * lax.rsqrt((x * x).sum(axis=1, keepdims=True) + 1e-20)
 
 
+def described(
+    network: Network, spec: FeatureSpec, outputs: Mapping[str, Array], sizes: Array | None = None
+) -> Float[Array, "B D"]:
+    """The features in a network's `outputs`."""
+
+    def of_layer(layer: str) -> Array:
+        if layer in network.vector_names or not spec.levels:
+            return outputs[layer].reshape(len(outputs[layer]), -1)
+        geometry = network.map_spec(layer).geometry
+        cells = None if sizes is None else geometry.output_size(sizes)
+        pooled = pool(outputs[layer], spec.levels, reduction=spec.reduction, sizes=cells)
+        if not spec.balance_levels:
+            return pooled
+        ends = np.cumsum([rows * cols for rows, cols in as_grids(spec.levels)])
+        levels = jnp.split(pooled, ends[:-1] * outputs[layer].shape[-1], axis=1)
+        return jnp.concatenate([_unit(level) for level in levels], axis=1)
+
+    layers = spec.layers or (network.last_map,)
+    return _unit(jnp.concatenate([_unit(of_layer(layer)) for layer in layers], axis=1))
+
+
 def describe(
     network: Network,
     specs: Sequence[FeatureSpec],
@@ -79,25 +100,7 @@ def describe(
     for spec in specs:
         require_usable(network, spec)
     outputs = network(images, sizes)
-
-    def of_layer(spec: FeatureSpec, layer: str) -> Array:
-        if layer in network.vector_names or not spec.levels:
-            return outputs[layer].reshape(len(images), -1)
-        geometry = network.map_spec(layer).geometry
-        cells = None if sizes is None else geometry.output_size(sizes)
-        pooled = pool(outputs[layer], spec.levels, reduction=spec.reduction, sizes=cells)
-        if not spec.balance_levels:
-            return pooled
-        ends = np.cumsum([rows * cols for rows, cols in as_grids(spec.levels)])
-        levels = jnp.split(pooled, ends[:-1] * outputs[layer].shape[-1], axis=1)
-        return jnp.concatenate([_unit(level) for level in levels], axis=1)
-
-    def of_spec(spec: FeatureSpec) -> Array:
-        layers = spec.layers or (network.last_map,)
-        joined = jnp.concatenate([_unit(of_layer(spec, layer)) for layer in layers], axis=1)
-        return _unit(joined).astype(jnp.float16)
-
-    return [of_spec(spec) for spec in specs]
+    return [described(network, spec, outputs, sizes).astype(jnp.float16) for spec in specs]
 
 
 def _pixels(source: ImageSource, spec: FeatureSpec, resample: str) -> np.ndarray:

@@ -28,9 +28,15 @@ class Likeness(NamedTuple):
 
 
 def likeness_of(
-    features: StoredFeatures | Float[Host, "N D"], labels: Int[Host, "N"], classes: int
+    features: StoredFeatures | Float[Host, "N D"],
+    labels: Int[Host, "N"],
+    classes: int,
+    gram: Float[Host, "N N"] | None = None,
 ) -> Likeness | None:
-    """From rows of unit length. None if too few images show how much a class varies."""
+    """From rows of unit length. None if too few images show how much a class varies.
+
+    With their `gram`, the rows are read once and not twice.
+    """
     counts, blocks = np.bincount(labels, minlength=classes), blocks_of(features)
     is_known = counts[labels] >= _FEWEST_IMAGES
     if 2 * is_known.sum() <= len(labels):
@@ -38,9 +44,11 @@ def likeness_of(
     members = np.eye(classes, dtype=np.float32)
     sums = np.asarray(sum(members[:, labels[rows]] @ features[rows] for rows in blocks))
     lengths = np.linalg.norm(sums, axis=1)
-    products = np.concatenate(
-        [(features[rows] @ sums.T)[members[labels[rows]] > 0] for rows in blocks]
-    )
+    if gram is None:
+        parts = ((features[rows] @ sums.T)[members[labels[rows]] > 0] for rows in blocks)
+        products = np.concatenate(list(parts))
+    else:
+        products = (gram @ members[labels])[np.arange(len(labels)), labels]
     # Each image against the others of its class, as a new image would be.
     others = np.sqrt(np.maximum(lengths[labels] ** 2 - 2 * products + 1, 1e-12))
     cosines, own = ((products - 1) / others)[is_known], labels[is_known]

@@ -8,7 +8,7 @@ import numpy as np
 
 from spp_jax.classify.transfer.selection import choose_c
 from spp_jax.classify.transfer.svm import held_out_margins, signs_of
-from spp_jax.data.dataset import Example
+from spp_jax.data.dataset import presence_signs as presence_signs
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.metrics.top_k import mean_per_class
 from spp_jax.shapes import Float, Host, Int
@@ -41,16 +41,6 @@ def split_accuracy(
     margins = held_out_margins(gram, signs_of(labels, classes), train, test, c)
     is_right = margins.argmax(axis=1) == labels[test]
     return float(is_right.mean()), mean_per_class(is_right, labels[test])
-
-
-def presence_signs(examples: Sequence[Example], classes: int) -> Int[Host, "N K"]:
-    """The devkit's image labels: 1 if a class is present, 0 if only as difficult, else -1."""
-    signs = np.full((len(examples), classes), -1, np.int8)
-    for row, example in zip(signs, examples, strict=True):
-        objects = example.annotated
-        row[objects.labels] = 0
-        row[objects.labels_to_find] = 1
-    return signs
 
 
 def mean_average_precision(margins: Float[Host, "N K"], signs: Int[Host, "N K"]) -> float:

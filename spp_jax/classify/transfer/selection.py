@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from spp_jax.classify.transfer import svm
+from spp_jax.classify.transfer.calibration import fit_sigmoids, fit_softmax, rarity
 from spp_jax.classify.transfer.choices import DEFAULT_SCALES
 from spp_jax.classify.transfer.features import (
     FeatureSpec,
@@ -15,13 +16,15 @@ from spp_jax.classify.transfer.features import (
     require_usable,
     store_features,
 )
+from spp_jax.classify.transfer.targets import Goal, Targets, rarest_classes
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.data.streaming.shared_shapes import of_commonest_shape
 from spp_jax.errors import InputError
+from spp_jax.metrics.label_answers import LabelAnswers, mean_of_known
 from spp_jax.ops.bins import num_bins
 from spp_jax.progress import log
-from spp_jax.shapes import Float, Host, Int
+from spp_jax.shapes import Bool, Float, Host, Int
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
@@ -54,42 +57,68 @@ class Choice(NamedTuple):
     """Ordered by cross-validated log loss, which separates settings that accuracy ties."""
 
     loss: float
+    # Or the mAP, if images have several classes.
     accuracy: float
     c: float
+    # As in `Softmax`.
     sharpness: float
+    lift: float = 0.0
+    # Of each class, or NaN.
+    recalls: tuple[float, ...] = ()
 
 
 def choose_c(
-    gram: Float[Host, "N N"], labels: Int[Host, "N"], classes: int, choices: Sequence[float]
+    gram: Float[Host, "N N"],
+    labels: Int[Host, "N"],
+    classes: int,
+    choices: Sequence[float],
+    is_balanced: bool = False,
+    is_scored: Bool[Host, "N"] | None = None,
 ) -> Choice:
-    from scipy.optimize import minimize_scalar
-    from scipy.special import log_softmax
+    """If `is_balanced`, every class has the same weight in the loss and the accuracy."""
+    counts = np.bincount(labels, minlength=classes)
+    truth = labels if is_scored is None else labels[is_scored]
+    scored = np.bincount(truth, minlength=classes)
+    weights, rarities = np.ones(len(truth)), np.zeros(classes)
+    if is_balanced:
+        # A class's only image is scored by SVMs that know nothing of its class.
+        weights, rarities = np.where(counts[truth] > 1, 1 / scored[truth], 1e-9), rarity(counts)
 
     def at(c: float) -> Choice:
-        margins = svm.cross_validated_margins(gram, labels, classes, c)
+        margins = svm.cross_validated_margins(gram, labels, classes, c, is_scored)
+        loss, sharpness, lift = fit_softmax(margins, truth, weights, rarities)
+        is_right = (sharpness * margins + lift * rarities[None]).argmax(axis=1) == truth
+        recalls = np.bincount(truth, is_right, classes) / np.where(scored, scored, np.nan)
+        accuracy = round(float(np.average(is_right, weights=weights)), 12)
+        return Choice(loss, accuracy, c, sharpness, lift, tuple(recalls.tolist()))
 
-        def loss(sharpness: float) -> float:
-            scores = log_softmax(sharpness * margins, axis=1)
-            # As in Platt's scaling, a little doubt keeps a perfect fit from being certain.
-            doubt = 1 / (len(labels) + 2)
-            own = scores[np.arange(len(labels)), labels]
-            return -float((1 - doubt) * own.mean() + doubt * scores.mean())
+    return min(map(at, choices))
 
-        best = minimize_scalar(loss, bounds=(1, 30), method="bounded")
-        accuracy = float(np.mean(margins.argmax(axis=1) == labels))
-        return Choice(float(best.fun), accuracy, c, float(best.x))
+
+def _choose(gram: Float[Host, "N N"], targets: Targets, c: float | None) -> Choice:
+    goal, choices = targets.goal, [c] if c else svm.C_CHOICES
+    if not goal.is_multi_label:
+        count = len(goal.classes)
+        return choose_c(gram, targets.labels, count, choices, goal.is_balanced, targets.is_scored)
+    folds, signs = svm.folds_of(targets.labels, targets.is_scored), targets.signs[targets.is_scored]
+
+    def at(c: float) -> Choice:
+        margins = svm.fold_margins(gram, targets.signs, folds, c)
+        loss = fit_sigmoids(margins, signs, targets.signs).loss(margins, signs)
+        precisions = LabelAnswers(signs, margins, np.zeros(0)).average_precisions("voc07")
+        return Choice(loss, mean_of_known(precisions) or 0.0, c, 1.0)
 
     return min(map(at, choices))
 
 
 def readable(
-    network: Network, examples: Sequence[Example], specs: Sequence[FeatureSpec]
-) -> tuple[list[StoredFeatures], Int[Host, "N"], list[UnreadableImageError]]:
+    network: Network, examples: Sequence[Example], goal: Goal, specs: Sequence[FeatureSpec]
+) -> tuple[list[StoredFeatures], Targets, list[UnreadableImageError]]:
     stores, failures = store_features(network, [example.image for example in examples], specs)
-    labels = np.array([e.label for i, e in enumerate(examples) if i not in failures], int)
-    if len(set(labels)) < 2:
+    targets = goal.targets([e for i, e in enumerate(examples) if i not in failures])
+    if not (targets.signs != targets.signs[:1]).any():
         raise InputError("a classifier needs readable images of two classes; see spp inspect")
-    return stores, labels, list(failures.values())
+    return stores, targets, list(failures.values())
 
 
 def balanced_sample(labels: Int[Host, "N"], most: int) -> Int[Host, "M"]:
@@ -106,9 +135,11 @@ def balanced_sample(labels: Int[Host, "N"], most: int) -> Int[Host, "M"]:
     return np.sort(np.concatenate(taken)[np.argsort(turns, kind="stable")[:most]])
 
 
-def _sample_for_scale(examples: Sequence[Example], scales: Sequence[int]) -> list[Example]:
+def _sample_for_scale(
+    examples: Sequence[Example], goal: Goal, scales: Sequence[int]
+) -> list[Example]:
     """Of the commonest shape if that leaves enough to tell apart: each scale compiles only once."""
-    labels = np.array([example.label for example in examples])
+    labels = rarest_classes(examples, len(goal.classes))
     surveyed = balanced_sample(labels, 10 * _MOST_FOR_SCALE)
     alike = surveyed[of_commonest_shape([examples[int(i)].image for i in surveyed], scales)]
     has_classes = len(set(labels[alike])) > max(1, len(set(labels[surveyed])) / 2)
@@ -119,7 +150,7 @@ def _sample_for_scale(examples: Sequence[Example], scales: Sequence[int]) -> lis
 def best_scale(
     network: Network,
     examples: Sequence[Example],
-    class_count: int,
+    goal: Goal,
     specs: Sequence[FeatureSpec],
     c: float | None,
 ) -> int:
@@ -127,28 +158,53 @@ def best_scale(
         require_usable(network, spec)
     is_sampled = len(examples) > _MOST_FOR_SCALE
     scales = [spec.scale for spec in specs]
-    sample = _sample_for_scale(examples, scales) if is_sampled else examples
-    stores, labels, _ = readable(network, sample, specs)
+    sample = _sample_for_scale(examples, goal, scales) if is_sampled else examples
+    stores, targets, _ = readable(network, sample, goal, specs)
     choices = []
     for store in stores:
-        choice = choose_c(svm.gram_matrix(store), labels, class_count, [c] if c else svm.C_CHOICES)
-        message = "At scale %d, cross-validated accuracy on %d images is %.1f%%"
-        log.info(message, store.spec.scale, len(labels), 100 * choice.accuracy)
+        choice = _choose(svm.gram_matrix(store), targets, c)
+        message = "At scale %d, cross-validated %s on %d images is %.1f%%"
+        log.info(message, store.spec.scale, targets.measure, len(store), 100 * choice.accuracy)
         choices.append(choice)
     limit = min(choices).loss * (1 + _SAMPLING_NOISE * is_sampled)
     as_good = (spec for spec, choice in zip(specs, choices, strict=True) if choice.loss <= limit)
     return min(spec.scale for spec in as_good)
 
 
+def sample_for_c(labels: Int[Host, "N"]) -> Int[Host, "M"]:
+    """At random, with more of each class that is short, unless that doubles the sample."""
+    order = np.random.default_rng(0).permutation(len(labels))
+    by_class = order[np.argsort(labels[order], kind="stable")]
+    turns = np.arange(len(labels)) - np.searchsorted(labels[by_class], labels[by_class])
+    more = np.union1d(order[:_MOST_FOR_C], by_class[turns < _LEAST_PER_SAMPLED_CLASS])
+    return more if len(more) <= 2 * _MOST_FOR_C else np.sort(order[:_MOST_FOR_C])
+
+
+class Assessed(NamedTuple):
+    choice: Choice
+    store: StoredFeatures
+    targets: Targets
+    # Of all the images, if they are few enough to be fitted with one.
+    gram: Float[Host, "N N"] | None
+
+
 def assess(
-    store: StoredFeatures, labels: Int[Host, "N"], class_count: int, c: float | None
-) -> tuple[Choice, StoredFeatures, Float[Host, "N N"] | None]:
-    """With the Gram matrix of all the images, if they are few enough to be fitted with one."""
-    chosen = np.sort(np.random.default_rng(0).permutation(len(labels))[:_MOST_FOR_C])
-    whole = svm.gram_matrix(store) if len(store) <= svm.MOST_FOR_GRAM else None
-    gram = svm.gram_matrix(store.part(chosen)) if whole is None else whole[np.ix_(chosen, chosen)]
-    best = choose_c(gram, labels[chosen], class_count, [c] if c else svm.C_CHOICES)
-    message = "At scale %d, with %d bin(s) and C = %g, cross-validated accuracy is %.1f%%"
-    bins = num_bins(store.spec.levels or (1,))
-    log.info(message, store.spec.scale, bins, best.c, 100 * best.accuracy)
-    return best, store, whole
+    store: StoredFeatures, targets: Targets, c: float | None, gram: Float[Host, "N N"] | None = None
+) -> Assessed:
+    if gram is None and len(store) <= svm.MOST_FOR_GRAM:
+        gram = svm.gram_matrix(store)
+    chosen = sample_for_c(targets.labels)
+    part = svm.gram_matrix(store.part(chosen)) if gram is None else gram[np.ix_(chosen, chosen)]
+    return Assessed(_choose(part, targets.part(chosen), c), store, targets, gram)
+
+
+def best_of(candidates: Iterable[Assessed]) -> Assessed:
+    return min(candidates, key=lambda each: each.choice)
+
+
+def say_choice(assessed: Assessed) -> Assessed:
+    choice, spec, measure = assessed.choice, assessed.store.spec, assessed.targets.measure
+    message = "At scale %d, with %d bin(s) and C = %g, cross-validated %s is %.1f%%"
+    bins = num_bins(spec.levels or (1,))
+    log.info(message, spec.scale, bins, choice.c, measure, 100 * choice.accuracy)
+    return assessed

@@ -9,13 +9,13 @@ import numpy as np
 
 from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
-from spp_jax.shapes import Float, Host, Int
+from spp_jax.shapes import Bool, Float, Host, Int
 
 # A Gram matrix solves exactly and fast, but grows with the square of the images.
 MOST_FOR_GRAM = 8_000
 C_CHOICES = (1.0, 10.0, 100.0)
 _BLOCK_VALUES = 2**27
-_FOLDS = 3
+_FOLDS, _NO_FOLD = 3, -1
 _SGD_PASSES, _SGD_BLOCK = 10, 512
 
 
@@ -87,18 +87,52 @@ def held_out_margins(
     return gram[np.ix_(test, train)] @ coefficients + biases
 
 
-def cross_validated_margins(
-    gram: Float[Host, "N N"], labels: Int[Host, "N"], classes: int, c: float
-) -> Float[Host, "N K"]:
-    """Each image's margins from SVMs that did not see it. The folds are stratified."""
+def folds_of(labels: Int[Host, "N"], is_scored: Bool[Host, "N"] | None = None) -> Int[Host, "N"]:
+    """Stratified. An image that is not scored is in no fold, so every fold's SVMs learn from it."""
     order = np.random.default_rng(0).permutation(len(labels))
-    folds = np.empty(len(labels), int)
-    folds[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(labels)) % _FOLDS
-    margins, signs = np.zeros((len(labels), classes), np.float32), signs_of(labels, classes)
-    for fold in np.unique(folds):
+    order = order if is_scored is None else order[is_scored[order]]
+    folds = np.full(len(labels), _NO_FOLD)
+    folds[order[np.argsort(labels[order], kind="stable")]] = np.arange(len(order)) % _FOLDS
+    return folds
+
+
+def fold_margins(
+    gram: Float[Host, "N N"], signs: Int[Host, "N K"], folds: Int[Host, "N"], c: float
+) -> Float[Host, "M K"]:
+    """For each image that is in a fold, its margins from SVMs that did not see it."""
+    margins = np.zeros(signs.shape, np.float32)
+    for fold in range(folds.max() + 1):
         train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
         margins[test] = held_out_margins(gram, signs, train, test, c)
-    return margins
+    return margins[folds != _NO_FOLD]
+
+
+def cross_validated_margins(
+    gram: Float[Host, "N N"],
+    labels: Int[Host, "N"],
+    classes: int,
+    c: float,
+    is_scored: Bool[Host, "N"] | None = None,
+) -> Float[Host, "M K"]:
+    """`fold_margins`, for images of one class each."""
+    return fold_margins(gram, signs_of(labels, classes), folds_of(labels, is_scored), c)
+
+
+def out_of_fold_margins(
+    features: Any,
+    signs: Int[Host, "N K"],
+    folds: Int[Host, "N"],
+    c: float,
+    gram: Float[Host, "N N"] | None,
+) -> Float[Host, "M K"]:
+    """`fold_margins`. With no Gram matrix, the SVMs of all folds share their passes."""
+    if gram is not None:
+        return fold_margins(gram, signs, folds, c)
+    hidden = [signs * (folds != fold)[:, None] for fold in range(_FOLDS)]
+    kernel, bias = _fit_streaming(features, np.concatenate(hidden, axis=1), c)
+    margins = np.concatenate([features[rows] @ kernel + bias for rows in blocks_of(features)])
+    own = margins.reshape(len(signs), _FOLDS, -1)[np.arange(len(signs)), folds]
+    return own[folds != _NO_FOLD]
 
 
 def _fit_streaming(features: Any, signs: np.ndarray, c: float) -> tuple[np.ndarray, np.ndarray]:

@@ -93,7 +93,7 @@ def _classes(reading: Reading, pairs: Sequence[Pair]) -> tuple[str, ...]:
     tables = {id(record.category_names): record.category_names or {} for record in records}
     names = {name for table in tables.values() for name in table.values()}
     names |= {shape.name for record in records for shape in record.shapes}
-    names |= {record.label or "" for record in records}
+    names |= {name for record in records for name in record.labels or (record.label or "",)}
     return tuple(sorted(names.union(reading.classes) - {""}))
 
 
@@ -104,6 +104,8 @@ def _task(reading: Reading) -> Task:
             f"{kinds[True]} has boxes and {kinds[False]} has a class for each image; give the one "
             "you mean as the dataset"
         )
+    if any(record.labels is not None for record in reading.records):
+        return "multi-label"
     return "classification" if False in kinds else "detection"
 
 
@@ -119,7 +121,10 @@ def _examples(
     for pair, name in track(named, "checking annotations", len(pairs)):
         record = pair.record
         image = pair.image if pair.is_found else record.embedded or pair.image
-        if record.label:
+        if record.labels is not None:
+            shown = tuple(labels[each] for each in record.labels)
+            examples[pair.image] = Example(name, image, labels=shown)
+        elif record.label:
             examples[pair.image] = Example(name, image, labels[record.label])
         elif objects := checked_objects(pair, labels, reading.has_crowds, problems):
             examples[pair.image] = _known_by(Example(name, image, -1, objects), pair, record)

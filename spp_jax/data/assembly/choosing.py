@@ -38,7 +38,7 @@ class Candidate:
         return {e.image: e for e in examples if not isinstance(e.image, Path) or e.image.exists()}
 
     def names_in(self, example: Example) -> list[str]:
-        labels = [example.label] if example.objects is None else example.objects.labels.tolist()
+        labels = example.shown if example.objects is None else example.objects.labels.tolist()
         return [self.dataset.classes[label] for label in labels]
 
 
@@ -119,8 +119,9 @@ def choose(candidates: Sequence[Candidate], task: Task | None) -> Candidate:
     """The reading that the evidence clearly favours. `candidates` come in order of preference."""
     folders = next((each for each in candidates if each.format == "folders"), None)
     annotated = [each for each in candidates if each is not folders]
-    for wanted in (task, "detection"):
-        annotated = [each for each in annotated if each.dataset.task == wanted] or annotated
+    wants_boxes = task in (None, "detection")
+    suited = [each for each in annotated if (each.dataset.task == "detection") == wants_boxes]
+    annotated = suited or annotated
     if not annotated:
         return candidates[0]
     best = _among_annotations(annotated)
@@ -130,6 +131,9 @@ def choose(candidates: Sequence[Candidate], task: Task | None) -> Candidate:
     if best.dataset.task == "detection" and task is None and covered:
         return best
     is_slight = CLEAR_MAJORITY * covered <= len(folders.dataset.examples)
+    # Folders cannot give an image a second class.
+    if "multi-label" in (task, best.dataset.task) and not is_slight:
+        return best
     if is_slight or _follows_folders(best, folders):
         return folders
     if best.dataset.task == "detection":

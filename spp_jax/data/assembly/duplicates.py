@@ -17,9 +17,9 @@ from spp_jax.errors import InputError
 CLEAR_MAJORITY = 2
 
 
-def _content(record: Record) -> tuple[str | None, list[tuple[str, ...]]]:
+def _content(record: Record) -> tuple[object, ...]:
     boxes = ((shape.name, *(f"{x:.4g}" for x in shape.box)) for shape in record.shapes)
-    return record.label, sorted(boxes)
+    return record.label, record.labels, sorted(boxes)
 
 
 def _joined(kept: Pair, other: Pair, places: Places) -> Pair:
@@ -39,7 +39,11 @@ def _merged(pairs: Sequence[Pair], places: Places, problems: Problems) -> dict[P
         if first is pair:
             continue
         record = pair.record
-        if record.label != first.record.label:
+        if record.labels is not None and record.labels != first.record.labels:
+            labels = tuple(sorted({*record.labels, *(first.record.labels or ())}))
+            first = replace(first, record=replace(first.record, labels=labels))
+            merged[pair.image] = _joined(first, pair, places)
+        elif record.label != first.record.label:
             with_several_classes[pair.image] = record.origin
         elif places.file_per_image:
             problems.add("a second annotation of one image, so left out", record.origin)
@@ -52,7 +56,8 @@ def _merged(pairs: Sequence[Pair], places: Places, problems: Problems) -> dict[P
             first = replace(first, record=replace(first.record, shapes=shapes))
             merged[pair.image] = _joined(first, pair, places)
     for image, origin in with_several_classes.items():
-        problems.add("gives an image several classes, so it was left out", origin, image.name)
+        cause = "gives an image several classes, so it was left out; see --labels several"
+        problems.add(cause, origin, image.name)
         del merged[image]
     return merged
 

@@ -49,7 +49,7 @@ class Record:
     # The image's name or path as the file states it, if it does.
     image: str = ""
     shapes: tuple[Shape, ...] = ()
-    # The class of the whole image, in a classification dataset.
+    # The class of the whole image, in a classification dataset. Empty if a row gives none.
     label: str | None = None
     size: Size | None = None
     # Whether the boxes are in fractions of the image's sides.
@@ -65,6 +65,11 @@ class Record:
     may_be_remark: bool = False
     # Splits that the file does not rule out, and that its folders give in place of `split`.
     other_splits: tuple[str, ...] = ()
+    # Of a table: the row, and if `label` is the text of a cell, that column's heading.
+    place: str = ""
+    heading: str | None = None
+    # All of the image's classes, once the assembly has found that images have several.
+    labels: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 
 from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix
+from spp_jax.data.formats.records import number
 from spp_jax.data.formats.table_splits import (
     FLAG_HEADINGS,
     SPLIT_HEADINGS,
@@ -30,7 +31,8 @@ _HEADINGS = {
     "image": "filename filenames file filepath filepaths imagepath imgpath imagename imgname "
     "imagefile imagefilename fname path image images img imageid imgid photo frame id idcode name",
     "label": "classname labelname categoryname class label labels classes category species breed "
-    "tags classid classindex labelid categoryid cls target diagnosis choice name",
+    "tags classid classindex labelid categoryid cls target diagnosis choice genres "
+    "findinglabels name",
     "x0": "xmin x1 left xtl minx bboxx1 bboxxmin bboxx bboxleft x",
     "y0": "ymin y1 top ytl miny bboxy1 bboxymin bboxy bboxtop y",
     "x1": "xmax x2 right xbr maxx bboxx2 bboxxmax",
@@ -51,6 +53,13 @@ _HEADINGS = {
     "angle": "angle rotation theta",
     "unread": "bbox bboxes box boxes polygon points regionshapeattributes encodedpixels",
 }
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "": False}
+# A column with a slip in it is still a class, and the slip's row is reported.
+_LEAST_SHARE_OF_MARKS = 0.8
+# In a table with no boxes, a column of marks under such a heading is a class.
+_BOX_ROLES = ("x0", "y0", "x1", "y1", "box_width", "box_height", "crowd", "angle", "unread")
+# Beside columns of other things, a few columns of marks are more likely remarks than classes.
+_MARKS_PER_OTHER_COLUMN = 3
 _MOST_TITLE_ROWS = 20
 HEADER_CHARACTERS = 2**14
 
@@ -69,6 +78,8 @@ class Header:
     is_label_guessed: bool = False
     # The split that true stands for, in each column such as `is_valid`.
     flags: Mapping[int, str] = field(default_factory=dict)
+    # The headings beside `class_columns` of what may be classes too.
+    passed_over: Sequence[str] = ()
 
     @property
     def has_classes(self) -> bool:
@@ -102,6 +113,18 @@ def _plain(heading: str) -> str:
 
 def is_total(cell: str) -> bool:
     return _TOTALS.fullmatch(cell) is not None
+
+
+def mark_of(cell: str) -> bool | None:
+    """What a cell under the heading of a class says. None if it is neither yes nor no.
+
+    >>> [mark_of(cell) for cell in ("1,0", "FALSE", "", "2")]
+    [True, False, False, None]
+    """
+    try:
+        return {0.0: False, 1.0: True}.get(number(cell))
+    except ValueError:
+        return _WORDS.get(cell.lower())
 
 
 def _unused(headings: Sequence[str], columns: Mapping[str, int]) -> list[int]:
@@ -169,7 +192,7 @@ def _with_class_columns(
     header: Header, columns: Sequence[int], body: Sequence[Sequence[str]]
 ) -> Header:
     """Beside `is_car` and `is_bus`, an `is_train` that marks just the other rows is a class."""
-    unmarked = ["0" if any(row[column] == "1" for column in columns) else "1" for row in body]
+    unmarked = ["0" if any(mark_of(row[column]) for column in columns) else "1" for row in body]
     trains = [
         column
         for column, split in header.flags.items()
@@ -177,6 +200,32 @@ def _with_class_columns(
     ]
     flags = {column: split for column, split in header.flags.items() if column not in trains}
     return replace(header, class_columns=[*columns, *trains], flags=flags)
+
+
+def _with_marks(header: Header, body: Sequence[Sequence[str]]) -> Header | None:
+    """If each class has a column of 0s and 1s."""
+    if not body or {"x0", "y0"} <= set(header.columns) or {"x", "y"} <= set(header.columns):
+        return None
+
+    def has_marks(column: int) -> bool:
+        cells = [mark_of(row[column]) for row in body if row[column]]
+        return len(cells) - cells.count(None) >= _LEAST_SHARE_OF_MARKS * len(cells)
+
+    def lists_marks(column: int) -> bool:
+        """Whether it names the marked classes again."""
+        marked = ((row, i) for row in body for i in marks if mark_of(row[i]))
+        return all(header.headings[i] in row[column] for row, i in marked)
+
+    roles = {k: i for k, i in header.columns.items() if k not in _BOX_ROLES or not has_marks(i)}
+    others = _unused(header.headings, roles)
+    marks = list(filter(has_marks, others))
+    rest = [column for column in others if column not in marks and not lists_marks(column)]
+    found = replace(header, columns=roles, passed_over=[header.headings[i] for i in rest])
+    if len(marks) < max(2, _MARKS_PER_OTHER_COLUMN * len(rest)) or found.has_boxes:
+        return None
+    # Columns that are merely empty are no classes.
+    is_filled = any(row[column] for row in body for column in marks)
+    return _with_class_columns(found, marks, body) if is_filled else None
 
 
 def _with_classes(header: Header, body: Sequence[Sequence[str]]) -> Header | None:
@@ -187,11 +236,11 @@ def _with_classes(header: Header, body: Sequence[Sequence[str]]) -> Header | Non
     def guessing(index: int) -> Header:
         return replace(header, columns={**header.columns, "label": index}, is_label_guessed=True)
 
+    if marked := _with_marks(header, body):
+        return marked
     if header.has_boxes:
         texts = [index for index in others if _is_text(values[index])]
         return guessing(texts[0]) if len(texts) == 1 else header
-    if len(others) > 1 and body and all(each <= {"0", "1"} for each in values.values()):
-        return _with_class_columns(header, others, body)
     if not body or not all(
         has_suffix(row[header.columns["image"]], IMAGE_SUFFIXES) for row in body
     ):

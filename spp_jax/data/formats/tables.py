@@ -1,4 +1,4 @@
-"""CSV with a row for each box, Open Images' included, or with a class for each image."""
+"""CSV with a row for each box, Open Images' included, or with the classes of each image."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ from spp_jax.data.formats.table_headers import (
     Header,
     find_header,
     is_total,
+    mark_of,
     rows_of,
 )
 from spp_jax.data.formats.table_splits import SPLITS, Stated, flagged
@@ -44,7 +45,6 @@ _CENTRE_AND_SIZE = ("x", "y", "box_width", "box_height")
 _ONLY_CLASS = "object"
 _VALUES_SHOWN = 5
 _CLASS_HEADINGS = "class, label, category or species"
-_PLURAL_HEADINGS = ("labels", "classes", "tags")
 _CLASS_CODE = re.compile(r"/[mg]/\w+")
 
 
@@ -101,9 +101,12 @@ def _cells(
             problems.add("dropped a row with more cells than the header", path, f"row {line}")
         elif not cells["image"]:
             problems.add("dropped a row that names no image", path, f"row {line}")
+        elif odd := [i for i in header.class_columns if mark_of(row[i]) is None]:
+            where = f"row {line}, {row[odd[0]]!r} under {header.headings[odd[0]]!r}"
+            problems.add("dropped a row that marks a class with neither 0 nor 1", path, where)
         # Open Images also lists the classes that were verified to be absent.
         elif not (header.is_open_images and cells.get("confidence") in ("0", "0.0")):
-            marked = [header.headings[i] for i in header.class_columns if is_true(row[i])]
+            marked = [header.headings[i] for i in header.class_columns if mark_of(row[i])]
             yield f"row {line}", cells, stated, marked
     if len(unknown := sorted(value for value in splits if value and not split_in(value))) > 1:
         cause = "a column may give splits, but these values are not train, val or test"
@@ -168,43 +171,28 @@ def _read_boxes(
     return [replace(record, shapes=tuple(shapes)) for record, shapes in images.values()]
 
 
-def _combinations(labels: set[str]) -> list[str]:
-    """Labels that are made of other labels, as when a cell lists an image's tags.
-
-    >>> _combinations({"rust", "scab", "scab rust", "powdery mildew"})
-    ['scab rust']
-    """
-    parts = {label: set(re.split(r"[\s,;|]+", label)) for label in labels}
-    return sorted(label for label in labels if len(parts[label]) > 1 and parts[label] <= labels)
-
-
 def _read_labels(
     path: Path, header: Header, names: Mapping[str, str], problems: Problems
 ) -> list[Record]:
+    """A record for each row's cell, or for each of its marks. The assembly divides lists."""
     records = []
+    heading = header.heading("label") if "label" in header.columns else None
     for place, cells, stated, marked in _cells(path, header, problems):
-        labels = [cells["label"]] if cells.get("label") else marked
+        labels = marked or [cells.get("label", "")]
         if any(label.startswith(("[{", '{"')) for label in labels):  # Label Studio's CSV.
             raise InputError(f"{path}: {place} has JSON for a class; export as JSON instead")
+        split, others = split_in(stated.split), stated.others
         record = Record(
-            path, cells["image"], split=split_in(stated.split), other_splits=stated.others
+            path, cells["image"], split=split, other_splits=others, place=place, heading=heading
         )
         records += [replace(record, label=names.get(label, label)) for label in labels]
-        if not labels:
-            problems.add("dropped a row with no class", path, place)
-    _report_odd_labels(path, header, {record.label or "" for record in records}, problems)
+    classes = {record.label for record in records if record.label}
+    if len(classes) > 1 and all(map(split_named, classes)):
+        problems.doubt("the classes are named like splits", path, ", ".join(sorted(classes)))
+    if header.passed_over:
+        cause = "the classes were taken from the columns of 0s and 1s, and others were not read"
+        problems.doubt(cause, path, ", ".join(header.passed_over))
     return records
-
-
-def _report_odd_labels(path: Path, header: Header, labels: set[str], problems: Problems) -> None:
-    heading = header.heading("label")
-    separators = r"[\s,;|]" if heading.lower() in _PLURAL_HEADINGS else "[;|]"
-    lists = {*_combinations(labels), *(label for label in labels if re.search(separators, label))}
-    for label in sorted(lists):
-        cause = "taken for one class, though the cell may be a list of several"
-        problems.doubt(cause, path, f"{label!r} under {heading!r}" if heading else repr(label))
-    if len(labels) > 1 and all(map(split_named, labels)):
-        problems.doubt("the classes are named like splits", path, ", ".join(sorted(labels)))
 
 
 def _marking_remarks(records: Sequence[Record]) -> list[Record]:
@@ -237,7 +225,7 @@ def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list
     read_rows = _read_boxes if header.has_boxes else _read_labels
     records = read_rows(path, header, names, problems)
     # Flags that are the same in every row divide nothing: is_valid may mean that it was checked.
-    if header.flags and len({record.split for record in records}) == 1:
+    if header.flags and len({each.split for each in records if each.label != ""}) == 1:
         records = [replace(record, other_splits=SPLITS) for record in records]
     return _marking_remarks(records)
 

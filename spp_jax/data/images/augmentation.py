@@ -67,6 +67,25 @@ def crop(
     return pixels[:, ::-1] if random is not None and random.random() < 0.5 else pixels
 
 
+def jittered_square(
+    image: Image.Image,
+    side: int,
+    random: np.random.Generator,
+    *,
+    is_whole: bool = False,
+    mirror: bool = True,
+    resample: str = "bilinear",
+) -> UInt8[Host, "side side 3"]:
+    """A random box, resized to a square: most of the short side each way, or of the whole."""
+    size = np.array(image.size)
+    spans = (
+        size * random.uniform(0.85, 1, 2) if is_whole else size.min() * random.uniform(0.7, 1, 2)
+    )
+    corner = (size - spans) * random.random(2)
+    pixels = resize(image, (side, side), resample, (*corner, *np.minimum(corner + spans, size)))
+    return pixels[:, ::-1] if mirror and random.random() < 0.5 else pixels
+
+
 @dataclass(frozen=True, eq=False)
 class ColourStatistics:
     mean_image: Float[Host, "side side 3"]

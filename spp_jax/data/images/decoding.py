@@ -87,6 +87,8 @@ _TO_UPRIGHT = {
 _START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
 _MOST_MISSING_FRACTION, _MOST_MISSING_PIXELS = 0.02, 1024
 UNREADABLE = "an image is unreadable"
+# One dictionary, once for each `hashing_files_once` that is open on any thread.
+_digest_memos: list[dict[tuple[str, float | None], str]] = []
 
 
 class UnreadableImageError(InputError):
@@ -145,8 +147,25 @@ def _white(source: ImageSource) -> float | None:
     return source.white if isinstance(source, DeepFile) else None
 
 
+@contextmanager
+def hashing_files_once() -> Iterator[None]:
+    """For one job, during which no image changes: `image_digest` remembers each file's answer."""
+    _digest_memos.append(_digest_memos[0] if _digest_memos else {})
+    try:
+        yield
+    finally:
+        _digest_memos.pop()
+
+
 def image_digest(source: ImageSource) -> str:
     """Identifies an image by its content, wherever it lies."""
+    for memo in _digest_memos[:1] if isinstance(source, str | os.PathLike) else ():
+        key = os.path.abspath(image_name(source)), _white(source)  # noqa: PTH100
+        return memo.get(key) or memo.setdefault(key, _digest(source))
+    return _digest(source)
+
+
+def _digest(source: ImageSource) -> str:
     content = _content(source)
     if not isinstance(content, bytes):
         pixels = read_image(content)
