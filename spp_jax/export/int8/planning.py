@@ -20,6 +20,8 @@ _LONG_PRODUCT = 2048
 class Plan:
     # Convolutions and products with weights.
     layers: set[Node] = field(default_factory=set)
+    # Those that score pooled features. They get no bias, since a norm near zero may divide them.
+    unbiased: set[Node] = field(default_factory=set)
     # Large products of two matrices that both depend on the image, as in sampling windows.
     mixes: set[Node] = field(default_factory=set)
     # Residual sums between such layers.
@@ -104,6 +106,7 @@ def plan_for(graph: Graph) -> Plan:
         elif node.op == "MatMul" and _has_weights(graph, node) and node.inputs[0] in sources:
             if graph.shapes[node.inputs[1]][0] >= _LONG_PRODUCT:
                 plan.layers.add(node)
+                plan.unbiased.add(node)
                 plan.axes[node.inputs[0]] = -1
         elif node.op in _MOVES:
             operands = node.inputs if node.op == "Concat" else node.inputs[:1]

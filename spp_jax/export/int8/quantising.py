@@ -178,7 +178,8 @@ class _Rewriter:
             .sum(axis=2)
             .reshape(len(means), -1, kernel.shape[1])
         )
-        offsets += np.einsum("goi,gi->go", lost, means).ravel()
+        if node not in self._plan.unbiased:
+            offsets += np.einsum("goi,gi->go", lost, means).ravel()
         bias_steps = steps * np.float32(grid.step)
         inputs = [
             self._dequantised(x),
