@@ -14,6 +14,9 @@ from spp_jax.ops.cpu.transformer import LayerWeights, Step
 from spp_jax.ops.dispatch import by_platform
 from spp_jax.shapes import Array, Bool, Float
 
+# From here on, the scores of all heads together outgrow a CPU's cache.
+_MANY_TOKENS = 512
+
 
 def standardise(x: Float[Array, "T D"], epsilon: float) -> Float[Array, "T D"]:
     """Each row with a mean of 0 and a variance of 1, in float32."""
@@ -28,6 +31,25 @@ def biased_gelu(x: Float[Array, "T D"], bias: Float[Array, "D"]) -> Float[Array,
     parts = 2 - len(bias) % 2
     y = x.reshape(len(x), parts, -1) + bias.reshape(1, parts, -1)
     return (0.5 * y * (1 + lax.erf(y * 0.5**0.5))).reshape(x.shape)
+
+
+def _mix(
+    counted: Float[Array, "B N"],
+    queries: Float[Array, "B heads N d"],
+    keys: Float[Array, "B heads N d"],
+    values: Float[Array, "B heads N d"],
+) -> Float[Array, "B heads N d"]:
+    # A CPU multiplies bfloat16 faster only into float32.
+    einsum = partial(jnp.einsum, preferred_element_type=jnp.float32)
+    scores = einsum("bhqd,bhkd->bhqk", queries, keys)
+    highest = by_platform(
+        lax.stop_gradient(scores),
+        cpu=cpu_transformer.row_maxima,
+        portable=partial(jnp.max, axis=-1, keepdims=True),
+    )
+    weights = jnp.exp(scores - highest)
+    mixed = einsum("bhqk,bhkd->bhqd", weights.astype(values.dtype), values)
+    return mixed / jnp.einsum("bhqk,bk->bhq", weights, counted)[..., None]
 
 
 def attend(
@@ -46,16 +68,11 @@ def attend(
         keys = jnp.where(is_valid[:, None, :, None], keys, keys[:, :, :1])
         values = jnp.where(is_valid[:, None, :, None], values, 0)
         counted = is_valid.astype(jnp.float32)
-    scores = jnp.einsum("bhqd,bhkd->bhqk", queries * queries.shape[-1] ** -0.5, keys)
-    scores = scores.astype(jnp.float32)
-    highest = by_platform(
-        lax.stop_gradient(scores),
-        cpu=cpu_transformer.row_maxima,
-        portable=partial(jnp.max, axis=-1, keepdims=True),
-    )
-    weights = jnp.exp(scores - highest)
-    mixed = jnp.einsum("bhqk,bhkd->bhqd", weights.astype(qkv.dtype), values)
-    mixed /= jnp.einsum("bhqk,bk->bhq", weights, counted)[..., None]
+    inputs, mix = (queries * queries.shape[-1] ** -0.5, keys, values), partial(_mix, counted)
+    if count < _MANY_TOKENS:
+        mixed = mix(*inputs)
+    else:
+        mixed = by_platform(*inputs, cpu=partial(cpu_transformer.head_by_head, mix), portable=mix)
     return mixed.astype(qkv.dtype).swapaxes(1, 2).reshape(batch, count, -1)
 
 
@@ -64,7 +81,10 @@ def unrolled_layers(
 ) -> Array:
     @jax.jit  # So that it is traced once.
     def apply(x: Array, shared: Array | None, layer: LayerWeights) -> Array:
-        return step(x, shared, layer.vectors, lambda rows, name: rows @ layer.matrices[name])
+        def multiply(rows: Array, name: str) -> Array:
+            return cpu_transformer.product(layer.matrices[name], rows)
+
+        return step(x, shared, layer.vectors, multiply)
 
     for layer in layers:
         x = apply(x, shared, layer)

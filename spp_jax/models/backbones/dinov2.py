@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,10 @@ def _normalise(x: Array, scale: Array, bias: Array, epsilon: float) -> Array:
     return (standardise(x, epsilon) * scale[None] + bias[None]).astype(x.dtype)
 
 
+def _narrower(held: DTypeLike, wanted: DTypeLike) -> DTypeLike:
+    return held if held == jnp.bfloat16 else wanted
+
+
 class TransformerBlock(nnx.Module):
     def __init__(self, config: DinoV2Config, rngs: nnx.Rngs) -> None:
         width, hidden = config.width, config.hidden
@@ -50,10 +55,10 @@ class TransformerBlock(nnx.Module):
         self.mlp_gain = nnx.Param(jnp.ones(width))
 
     def weights(self, dtype: DTypeLike) -> LayerWeights:
-        """By names such as `qkv.kernel`."""
+        """By names such as `qkv.kernel`. Those that are held in bfloat16 stay so."""
         arrays = {
-            ".".join(map(str, path)): variable[...].astype(dtype)
-            for path, variable in nnx.to_flat_state(nnx.state(self))
+            ".".join(map(str, path)): each[...].astype(_narrower(each[...].dtype, dtype))
+            for path, each in nnx.to_flat_state(nnx.state(self))
         }
         return LayerWeights(*({k: v for k, v in arrays.items() if v.ndim == n} for n in (1, 2)))
 
@@ -61,6 +66,7 @@ class TransformerBlock(nnx.Module):
 def _through_block(
     config: DinoV2Config,
     batch: int,
+    factors: DTypeLike,
     x: Float[Array, "B*N D"],
     is_valid: Bool[Array, "B N"] | None,
     vectors: Mapping[str, Array],
@@ -79,7 +85,7 @@ def _through_block(
         return jax.nn.silu(both[:, : config.hidden]) * both[:, config.hidden :]
 
     qkv = dense(normalise(x, "attention_norm"), "qkv").reshape(batch, len(x) // batch, -1)
-    mixed = attend(qkv, config.heads, is_valid).reshape(x.shape)
+    mixed = attend(qkv.astype(factors), config.heads, is_valid).reshape(x.shape).astype(x.dtype)
     x += dense(mixed, "project") * vectors["attention_gain"][None]
     return x + dense(expand(normalise(x, "mlp_norm")), "contract") * vectors["mlp_gain"][None]
 
@@ -121,7 +127,17 @@ class DinoV2(Backbone):
         offsets += self.embed.bias[...][None, None, None]
         return mask_padding(patches @ kernel + offsets.astype(images.dtype), cells)
 
-    def _outputs(self, images: Array, sizes: Array | None, frozen: int) -> dict[str, Array]:
+    def after_blocks(
+        self,
+        images: Float[Array, "B H W 3"],
+        sizes: Int[Array, "B 2"] | None,
+        counts: Sequence[int],
+        frozen: int = 0,
+    ) -> list[tuple[Float[Array, "B h w D"], Float[Array, "B D"]]]:
+        """The map and the class token after each count of blocks, both through the last norm.
+
+        No gradient reaches the first `frozen` blocks.
+        """
         cells = None if sizes is None else sizes // self.config.patch
         patches = self._patch_tokens(images, cells)
         batch, rows, cols, width = patches.shape
@@ -131,14 +147,28 @@ class DinoV2(Backbone):
         if cells is not None:
             is_patch = mask_padding(jnp.ones((batch, rows, cols, 1)), cells).reshape(batch, -1) > 0
             is_valid = jnp.concatenate([jnp.ones((batch, 1), bool), is_patch], axis=1)
-        step = partial(_through_block, self.config, batch)
         layers = [block.weights(x.dtype) for block in self.blocks]
-        if frozen:
-            x = through_layers(step, *jax.lax.stop_gradient((x, is_valid, layers[:frozen])))
-        x = through_layers(step, x, is_valid, layers[frozen:])
-        x = _normalise(x, self.norm.scale[...], self.norm.bias[...], self.config.epsilon)
-        tokens, (name,) = x.reshape(batch, -1, width), self.map_specs()
-        return {name: tokens[:, 1:].reshape(patches.shape), CLASS_TOKEN: tokens[:, 0]}
+        step = partial(_through_block, self.config, batch, layers[0].matrices["qkv.kernel"].dtype)
+        norm, outputs = (self.norm.scale[...], self.norm.bias[...], self.config.epsilon), {}
+        for start, stop in pairwise(sorted({0, frozen, *counts})):
+            inputs = x, is_valid, layers[start:stop]
+            x = through_layers(step, *(jax.lax.stop_gradient(inputs) if stop <= frozen else inputs))
+            if stop in counts:
+                tokens = _normalise(x, *norm).reshape(batch, -1, width)
+                outputs[stop] = tokens[:, 1:].reshape(patches.shape), tokens[:, 0]
+        return [outputs[count] for count in counts]
+
+    def _outputs(self, images: Array, sizes: Array | None, frozen: int) -> dict[str, Array]:
+        (last,) = self.after_blocks(images, sizes, [self.config.depth], frozen)
+        return dict(zip([*self.map_specs(), CLASS_TOKEN], last, strict=True))
+
+    def in_bfloat16(self) -> DinoV2:
+        """A copy whose blocks multiply in bfloat16, and still sum and normalise in float32."""
+        copy = nnx.clone(self)
+        copy.blocks = jax.tree.map(
+            lambda array: array.astype(jnp.bfloat16) if array.ndim == 2 else array, copy.blocks
+        )
+        return copy
 
     def late_tuned(self, images: Float[Array, "B H W 3"]) -> dict[str, Array]:
         """A gradient reaches only the last third of the blocks."""

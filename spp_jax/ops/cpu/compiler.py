@@ -15,6 +15,8 @@ Option: TypeAlias = tuple[str, object]
 _WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 # Eigen spreads a small product over cores far better, but is slow at a kernel's gradient.
 _EIGEN = "xla_cpu_experimental_ynn_fusion_type", ""
+# Only the other library multiplies bfloat16 as such, but its reductions are slow.
+_YNN_PRODUCTS = _EIGEN[0], "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 # The older emitters compile a forward pass in two thirds of the time, and it runs no slower.
 _LOOP_EMITTERS = "xla_cpu_use_fusion_emitters", False
 _FIRST_JAX_WITHOUT_THEM = (0, 12, 1)
@@ -59,6 +61,11 @@ def tuned_jit(
     """`jax.jit` with those options, for a function that no other transformation wraps."""
     options = [_WIDE_VECTORS] if trains_convolutions else [_WIDE_VECTORS, _EIGEN]
     return _jit_with(partial(_known, *options), static_argnums)
+
+
+def bfloat16_jit(function: Function) -> Function:
+    """`tuned_jit` for a function whose time goes to products of bfloat16."""
+    return _jit_with(partial(_known, _WIDE_VECTORS, _YNN_PRODUCTS), ())(function)
 
 
 def inference_jit(*static_argnums: int) -> Callable[[Function], Function]:

@@ -11,7 +11,7 @@ from jax import lax
 
 from spp_jax.ops.dispatch import fenced, stored
 from spp_jax.ops.geometry import SlidingWindow
-from spp_jax.shapes import Array, Float
+from spp_jax.shapes import Array, Float, Shaped
 
 VECTOR_LANES = 8
 
@@ -113,9 +113,9 @@ box_sum.defvjp(
 )
 
 
-def _patches(
-    maps: Float[Array, "B H W C"], window: SlidingWindow, run: int
-) -> Float[Array, "windows values"]:
+def patches_of(
+    maps: Shaped[Array, "B H W C"], window: SlidingWindow, run: int
+) -> Shaped[Array, "windows values"]:
     """Each window's rows, as `run` contiguous values of which the first k * C are its own."""
     batch, *_, channels = maps.shape
     size, (rows, cols) = window.kernel, map(window.output_size, maps.shape[1:3])
@@ -138,7 +138,7 @@ def convolve_patches(
     maps: Float[Array, "B H W C"], kernel: Float[Array, "k k C O"], window: SlidingWindow
 ) -> Float[Array, "B h w O"]:
     """A convolution as one product. On an image's three channels, XLA's takes twice as long."""
-    patches = _patches(maps, window, window.kernel * maps.shape[3])
+    patches = patches_of(maps, window, window.kernel * maps.shape[3])
     product = patches @ kernel.reshape(-1, kernel.shape[3])
     return product.reshape(len(maps), *map(window.output_size, maps.shape[1:3]), -1)
 
@@ -154,7 +154,7 @@ def kernel_gradient(
     run = size * channels
     # Copying a patch's row in whole vectors is worth the few wasted values.
     wide_run = -(-run // VECTOR_LANES) * VECTOR_LANES
-    patches = _patches(stored(maps), window, wide_run)
+    patches = patches_of(stored(maps), window, wide_run)
     product = jnp.einsum("np,no->po", patches, cotangent.reshape(-1, filters))
     return product.reshape(size, wide_run, filters)[:, :run].reshape(size, size, channels, filters)
 

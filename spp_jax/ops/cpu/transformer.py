@@ -27,8 +27,9 @@ Multiply: TypeAlias = Callable[[Array, str], Array]
 Step: TypeAlias = Callable[[Array, Array | None, Mapping[str, Array], Multiply], Array]
 
 
-def _product(matrix: Array, rows: Array) -> Array:
-    return rows @ matrix
+def product(matrix: Array, rows: Array) -> Array:
+    """In the matrix's precision, and summed in that of the rows."""
+    return jnp.matmul(rows.astype(matrix.dtype), matrix, preferred_element_type=rows.dtype)
 
 
 def looped_layers(
@@ -43,12 +44,20 @@ def looped_layers(
 
     def turn(index: Array, x: Array) -> Array:
         def multiply(rows: Array, name: str) -> Array:
-            products = [partial(_product, layer.matrices[name]) for layer in layers]
+            products = [partial(product, layer.matrices[name]) for layer in layers]
             return lax.switch(index, products, rows)
 
         return step(x, shared, {name: each[index] for name, each in stacked.items()}, multiply)
 
     return lax.fori_loop(0, len(layers), turn, x)
+
+
+def head_by_head(
+    mix: Callable[..., Array], *inputs: Float[Array, "B heads N d"]
+) -> Float[Array, "B heads N d"]:
+    """`mix(*inputs)`, with the scores of one head in memory at a time."""
+    heads = [each.swapaxes(0, 1)[:, :, None] for each in inputs]
+    return lax.map(lambda head: mix(*head), heads)[:, :, 0].swapaxes(0, 1)
 
 
 def row_maxima(rows: Float[Array, "*batch N"]) -> Float[Array, "*batch 1"]:
