@@ -14,13 +14,16 @@ from spp_jax.models.backbones.classic import ClassicBackbone
 from spp_jax.models.backbones.configs import (
     ALEXNET,
     DINOV2,
+    JOINED,
     RESNET,
     VGG16,
     DinoV2Config,
+    JoinConfig,
     ResNetConfig,
 )
 from spp_jax.models.backbones.dinov2 import DinoV2
 from spp_jax.models.backbones.efficientnet import VARIANTS, EfficientNetLite
+from spp_jax.models.backbones.joined import JoinedBackbone
 from spp_jax.models.backbones.paper import PaperBackbone
 from spp_jax.models.backbones.resnet import ResNet
 from spp_jax.models.network import Network
@@ -36,6 +39,9 @@ def _backbone(saved: Mapping[str, Any]) -> Backbone:
         return ResNet(from_json(ResNetConfig, saved["config"]), rngs=rngs)
     if architecture == DINOV2:
         return DinoV2(from_json(DinoV2Config, saved["config"]), rngs=rngs)
+    if architecture == JOINED:
+        parts = _backbone(saved["convolutional"]), cast(DinoV2, _backbone(saved["transformer"]))
+        return JoinedBackbone(*parts, from_json(JoinConfig, saved["config"]))
     if architecture in (ALEXNET, VGG16):
         return ClassicBackbone(architecture, saved["filters"], rngs=rngs)
     if architecture in VARIANTS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 RESNET, DINOV2, ALEXNET, VGG16 = "resnet", "dinov2", "alexnet", "vgg16"
+JOINED = "joined"
 # A bottleneck block's inner layers are this many times as narrow as its output.
 BOTTLENECK_RATIO = 4
 # The convolutions before each of VGG-16's max-pools.
@@ -52,3 +53,16 @@ class DinoV2Config:
     # The side, in patches, of the learned position embeddings.
     grid: int = 37
     epsilon: float = 1e-6
+
+
+@dataclass(frozen=True)
+class JoinConfig:
+    """How DINOv2 stands beside a convolutional backbone."""
+
+    # The side, in pixels, of the square that becomes one patch.
+    stride: int
+    # The tokens are taken after each of these counts of blocks.
+    blocks: tuple[int, ...]
+    # For each colour, from the other backbone's normalised pixels to DINOv2's.
+    gain: tuple[float, ...]
+    shift: tuple[float, ...]
