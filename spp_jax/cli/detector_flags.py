@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from spp_jax.detect.config import DetectorConfig, Method, Preset, SvmLayer
-from spp_jax.errors import InputError
+from spp_jax.errors import InputError, require_positive
 from spp_jax.progress import log
 from spp_jax.settings import changed
+
+LEARNED_PRESETS = ("learned", "accurate")
 
 
 @dataclass(frozen=True)
 class LearnedFlags:
-    """For the default preset, learned."""
+    """For the default preset, learned, and for accurate."""
 
     epochs: int | None = None
     """More take longer and are more accurate. By default 16, and more for few images."""
@@ -25,6 +27,20 @@ class LearnedFlags:
     """Resize whole images to this square's area. By default the boxes decide."""
     no_mirror: bool = False
     """Never train on mirror images, as with letters or left and right arrows."""
+    minutes: float | None = None
+    """For accurate: size the fit to this time on two cores, by estimate. By default 60."""
+    transformer: str | None = None
+    """For accurate: a DINOv2's folder or name. By default dinov2-small, from the hub."""
+    set: tuple[str, ...] = ()
+    """Change any settings, as in nms_iou=0.6 widths=64,96,128."""
+
+    def check(self, backbone: str | None) -> None:
+        require_positive(**{"--epochs": self.epochs, "--minutes": self.minutes})
+        if self.start_from and (backbone or self.transformer):
+            flag = "--backbone" if backbone else "--transformer"
+            raise InputError(f"--start-from brings its own backbone; leave out {flag}")
+        if self.epochs and self.minutes:
+            raise InputError("--epochs and --minutes both say how long to train; give one")
 
 
 @dataclass(frozen=True)
@@ -84,11 +100,12 @@ def _given(flags: LearnedFlags | PaperFlags) -> list[str]:
 
 def chosen_preset(preset: Preset | None, *flags: LearnedFlags | PaperFlags) -> Preset:
     learned, classic = map(_given, flags)
-    if learned and (classic or preset not in (None, "learned")):
-        other = f"--preset {preset}" if preset and preset != "learned" else classic[0]
+    is_paper = preset not in (None, *LEARNED_PRESETS)
+    if learned and (classic or is_paper):
+        other = f"--preset {preset}" if is_paper else classic[0]
         raise InputError(f"{learned[0]} is for --preset learned, and cannot go with {other}")
-    if classic and preset == "learned":
-        raise InputError(f"{classic[0]} is for --preset small-data or paper, and not for learned")
+    if classic and preset in LEARNED_PRESETS:
+        raise InputError(f"{classic[0]} is for --preset small-data or paper, and not for {preset}")
     if classic and not preset:
         log.info("%s selects --preset small-data", classic[0])
     return preset or ("small-data" if classic else "learned")

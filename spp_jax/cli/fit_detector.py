@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from spp_jax import detect
-from spp_jax.cli.detector_flags import LearnedFlags, PaperFlags, chosen_preset
+from spp_jax.cli.detector_flags import LEARNED_PRESETS, LearnedFlags, PaperFlags, chosen_preset
 from spp_jax.cli.holding_out import examples_to_fit, remembering, say_held_out_score
 from spp_jax.cli.runner import say, say_shard_is_cached
 from spp_jax.data.dataset import Dataset, Example, relabelled
@@ -17,7 +17,7 @@ from spp_jax.data.formats.names import Format
 from spp_jax.data.joining import added_examples
 from spp_jax.data.sources import open_dataset
 from spp_jax.detect.config import Preset
-from spp_jax.errors import InputError, require_positive
+from spp_jax.errors import InputError
 from spp_jax.models.names import SPPNET_VOC
 from spp_jax.parallel import shard_of
 from spp_jax.progress import log, one_line
@@ -46,21 +46,14 @@ def _positives(source: str, dataset: Dataset, encoding: str | None) -> list[Exam
     return [relabelled(example, other.classes, dataset.classes) for example in other.for_fitting()]
 
 
-def _fit_learned(job: _Job, flags: LearnedFlags) -> LearnedDetector | PaperDetector | None:
-    from spp_jax.detect.fitting import require_start
+def _fit_learned(
+    job: _Job, preset: Preset | None, flags: LearnedFlags
+) -> LearnedDetector | PaperDetector | None:
+    from spp_jax.cli.learned_settings import settings_for
     from spp_jax.detect.learned.fitting import cache_shard
-    from spp_jax.detect.learned.preset import learned_config
-    from spp_jax.detect.learned.start import shaped_like
-    from spp_jax.loading import load_model, load_network
 
-    name, examples = flags.start_from, job.examples
-    start = require_start(load_model(name), f"--start-from {name}") if name else None
-    network = start.network if start else load_network(job.backbone)
-    config = learned_config(network, examples, side=flags.side, epochs=flags.epochs)
-    config = replace(
-        config, mirror=not flags.no_mirror, train_backbone=flags.train_backbone, seed=job.seed
-    )
-    config = shaped_like(config, start.config) if start else config
+    examples = job.examples
+    network, config, start = settings_for(examples, preset, flags, job.backbone, job.seed)
     log.info("%d images, %s, for %d epoch(s)", len(examples), config.framing, config.epochs)
     if job.shard:
         cache_shard(network, examples, config, job.shard)
@@ -102,6 +95,12 @@ def _draw_curve(model: LearnedDetector, out: Path, final_score: float | None) ->
     say(one_line(f"Its training curve is {out / TRAINING_CURVE}"))
 
 
+def _say_cost_of_accurate(model: LearnedDetector, examples: Sequence[Example]) -> None:
+    from spp_jax.cli.learned_settings import cost_of_accurate
+
+    say(cost_of_accurate(model, examples))
+
+
 def fit_detector(
     data: str,
     out: Path,
@@ -132,8 +131,8 @@ def fit_detector(
       split: By default the training split, or everything if there are no splits.
       backbone: By default the one inside sppnet-voc, which needs no download. Or
         efficientnet-lite0, resnet18, hf:OWNER/NAME, a file of weights, or any saved model.
-      preset: By default learned, which learns its own windows. The others are the paper's
-        pipeline, and take theirs from OpenCV.
+      preset: By default learned, which learns its own windows. accurate adds DINOv2 to it, and
+        takes up to an hour. The others are the paper's pipeline, and take theirs from OpenCV.
       seed: Decides the sampling and the new layers' weights.
       shard: INDEX COUNT: only fill the cache for this share of the images.
       overwrite: Replace the model in --out.
@@ -144,10 +143,8 @@ def fit_detector(
     """
     from spp_jax.models.storage.bundle import require_free
 
-    preset = chosen_preset(preset, learned, paper)
-    require_positive(**{"--epochs": learned.epochs})
-    if learned.start_from and backbone:
-        raise InputError("--start-from brings its own backbone; leave out --backbone")
+    named, preset = preset, chosen_preset(preset, learned, paper)
+    learned.check(backbone)
     require_free(out, overwrite)
     dataset = open_dataset(data, "detection", format=format, images=images, encoding=encoding)
     examples, held = examples_to_fit(dataset, split, hold_out)
@@ -156,8 +153,8 @@ def fit_detector(
     dataset = replace(dataset, classes=classes)
     job = _Job(dataset, [*examples, *added], backbone or SPPNET_VOC, seed, shard)
     require_boxes_to_learn(job.examples)
-    if preset == "learned":
-        fitted = _fit_learned(job, learned)
+    if preset in LEARNED_PRESETS:
+        fitted = _fit_learned(job, named, learned)
     else:
         extra = _positives(paper.positives_from, dataset, encoding) if paper.positives_from else []
         fitted = _fit_paper(job, preset, paper, extra)
@@ -169,4 +166,6 @@ def fit_detector(
     scores = say_held_out_score(model, held, classes)
     if isinstance(model, detect.LearnedDetector):
         _draw_curve(model, out, cast("float | None", scores.get("mAP")))
+        if preset == "learned" and not backbone and learned == LearnedFlags():
+            _say_cost_of_accurate(model, job.examples)
     return None

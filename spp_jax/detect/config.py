@@ -10,7 +10,7 @@ from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.errors import InputError, require_choice, require_positive
 from spp_jax.ops.bins import PAPER_LEVELS, Level
 
-Preset = Literal["learned", "small-data", "paper"]
+Preset = Literal["learned", "accurate", "small-data", "paper"]
 Method = Literal["selective-search", "edge-boxes", "both"]
 SvmLayer = Literal["pool5", "fc6", "fc7"]
 

@@ -10,6 +10,7 @@ from spp_jax.detect.config import (
     DetectorConfig,
     Preset,
 )
+from spp_jax.detect.learned.accurate import accurate_config
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.preset import learned_config
 from spp_jax.detect.paper.presets import pipeline_config
@@ -20,8 +21,10 @@ from spp_jax.models.network import Network
 def preset_config(
     preset: Preset, network: Network, examples: Sequence[Example]
 ) -> DetectorConfig | LearnedConfig:
-    """The settings of "learned", "small-data" or "paper". The first two follow the boxes."""
+    """The settings of a preset of `spp fit-detector`. All but "paper" follow the boxes."""
     require_choice("preset", preset, get_args(Preset))
     if preset == "learned":
         return learned_config(network, examples)
+    if preset == "accurate":
+        return accurate_config(network, examples)
     return pipeline_config(preset, network, examples)

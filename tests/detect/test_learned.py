@@ -103,7 +103,7 @@ def test_given_proposals_replace_its_own(detector):
 def test_batches_give_what_single_images_do(detector, monkeypatch):
     images = [TESTING[0].image, "absent.jpg", TESTING[1].image, TESTING[2].image]
     alone = list(detect_each([detector], images))
-    monkeypatch.setattr("spp_jax.detect.learned.detector._CPU_BATCH", 3)
+    monkeypatch.setattr("spp_jax.detect.learned.devices._CPU_BATCH", 3)
     together = list(detect_each([detector], images))
     assert isinstance(together.pop(1), InputError) and isinstance(alone.pop(1), InputError)
     for ours, theirs in zip(together, alone, strict=True):

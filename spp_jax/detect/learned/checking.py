@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from spp_jax.detect.evaluation import judged
 from spp_jax.detect.learned.calibration import Calibration, calibrate
-from spp_jax.detect.learned.detector import LearnedDetector
+from spp_jax.detect.learned.detector import LearnedDetector, Sighting
+from spp_jax.detect.learned.devices import replicas
 from spp_jax.detect.learned.survey import Surveyed
 from spp_jax.metrics.average_precision import Curve
 from spp_jax.parallel import parallel_map
@@ -29,13 +31,21 @@ class _Verdicts(NamedTuple):
 
 
 def _verdicts(detector: LearnedDetector, held: Sequence[Surveyed]) -> _Verdicts:
-    def judge(image: Surveyed) -> _Verdicts:
-        (sighting,) = detector.sight([image.example.image])
+    detectors = [replace(detector, network=each) for each in replicas(detector.network)]
+    size = detector.images_at_once
+
+    def judge(sighting: Sighting, image: Surveyed) -> _Verdicts:
         is_hit, counts = judged(sighting.found, image.example.annotated)
         return _Verdicts(sighting.evidence[counts], is_hit[counts], sighting.found.labels[counts])
 
-    # The first image compiles, which one thread should do for all.
-    each = chain(map(judge, held[:1]), parallel_map(judge, held[1:]))
+    def judge_batch(number: int) -> list[_Verdicts]:
+        images, own = held[number * size : (number + 1) * size], detectors[number % len(detectors)]
+        return list(map(judge, own.sight([each.example.image for each in images]), images))
+
+    # The first batch compiles, which one thread should do for all.
+    numbers = range(-(-len(held) // size))
+    batches = chain(map(judge_batch, numbers[:1]), parallel_map(judge_batch, numbers[1:]))
+    each = chain.from_iterable(batches)
     nothing = np.zeros((0, 3)), np.zeros(0, bool), np.zeros(0, int)
     columns = zip(nothing, *track(each, CHECKING, len(held)), strict=True)
     return _Verdicts(*map(np.concatenate, columns))

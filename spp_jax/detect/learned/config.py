@@ -15,10 +15,20 @@ from spp_jax.detect.config import (
     require_seed,
 )
 from spp_jax.errors import InputError, require_positive
+from spp_jax.models.names import DINOV2_SMALL
 
 LEAST_SIDE, GREATEST_SIDE = 64, 2048
-# Times that the first stage sees each mosaic. Running the backbone costs two such visits.
-_VISITS, _VISITS_OF_PIXELS = 5, 2
+_VISITS_OF_PIXELS, _MOST_PIXEL_SAMPLES = 2, 8
+# Settings that released checkpoints' keys do not have.
+_LATER = (
+    "patches",
+    "visits",
+    "edge_windows",
+    "pixel_samples",
+    "mirrored_pass",
+    "fused_boxes",
+    "bfloat16",
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,21 @@ class Framing:
             return whole
         tiles = f"in tiles of {self.side} at {self.tile_zoom:.0%} of their size"
         return f"{tiles} and also {whole}" if self.whole else tiles
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Tokens of a frozen DINOv2, which fitting joins to the backbone's maps."""
+
+    # They are taken after each of these counts of blocks. With none, there is no DINOv2.
+    blocks: tuple[int, ...] = ()
+    # A patch stands for a cell of this stride. At 32, a pass costs under a quarter as much.
+    stride: int = 16
+    # Any name or path of a DINOv2.
+    source: str = DINOV2_SMALL
+
+    def __post_init__(self) -> None:
+        require_positive(stride=self.stride)
 
 
 @DetectorConfig.register
@@ -92,6 +117,19 @@ class LearnedConfig:
     depths: tuple[int, ...] = (1, 2, 2)
     # Windows that reach the SVMs, from each image or tile.
     windows_kept: int = 100
+    patches: Patches = Patches()
+    # Times that the first stage sees each mosaic. Running Lite0 costs two such visits.
+    visits: int = 5
+    # Loose boxes that the refiner learns from, at each visit.
+    edge_windows: int = 16
+    # The refiner also sees so many pixels along each step of its grid.
+    pixel_samples: int = 0
+    # Detect in the mirror image too, if training shows them, and average. It takes twice as long.
+    mirrored_pass: bool = False
+    # Average each box that NMS keeps with the windows that nearly coincide with it.
+    fused_boxes: bool = False
+    # While fitting, multiply in bfloat16 on a CPU that does that faster.
+    bfloat16: bool = False
 
     def __post_init__(self, *_ignored: object) -> None:
         require_seed(self.seed)
@@ -102,7 +140,14 @@ class LearnedConfig:
             zoom_range=self.zoom_range,
             learning_rate=self.learning_rate,
             windows_kept=self.windows_kept,
+            visits=self.visits,
+            edge_windows=self.edge_windows,
+            widths=min(self.widths, default=1),
         )
+        if not 0 <= self.pixel_samples <= _MOST_PIXEL_SAMPLES:
+            raise InputError(
+                f"pixel_samples must be from 0 to {_MOST_PIXEL_SAMPLES}; got {self.pixel_samples}"
+            )
         if not self.widths or len(self.widths) != len(self.depths):
             raise InputError(
                 f"widths and depths need an entry for each level; got {self.widths}, {self.depths}"
@@ -111,14 +156,21 @@ class LearnedConfig:
     @property
     def turns(self) -> range:
         """The sets of mosaics to train on. Each image is in each once."""
-        visits = _VISITS_OF_PIXELS if self.train_backbone else _VISITS
+        visits = _VISITS_OF_PIXELS if self.train_backbone else self.visits
         return range(self.turns_done, self.turns_done + math.ceil(self.epochs / visits))
+
+    @property
+    def shows_mirror(self) -> bool:
+        """When detecting."""
+        return self.mirrored_pass and self.mirror
 
     @property
     def key(self) -> object:
         """For checkpoints. It has the ignored arguments too, so that released ones are found."""
         ignored = ("fine_tuning", "regression", "voting")
-        return asdict(self) | {name: getattr(self, name) for name in ignored}
+        unused = [name for name in _LATER if getattr(self, name) == getattr(LearnedConfig, name)]
+        used = {name: value for name, value in asdict(self).items() if name not in unused}
+        return used | {name: getattr(self, name) for name in ignored}
 
     def for_detecting(self) -> LearnedConfig:
         """Without what only fitting reads, so that like detectors share their programs."""
@@ -132,5 +184,10 @@ class LearnedConfig:
             "neighbours",
             "mirror",
             "seed",
+            "patches",
+            "visits",
+            "edge_windows",
+            "bfloat16",
         )
-        return replace(self, **{name: getattr(LearnedConfig, name) for name in fitting})
+        usual = {name: getattr(LearnedConfig, name) for name in fitting}
+        return replace(self, mirrored_pass=self.shows_mirror, **usual)

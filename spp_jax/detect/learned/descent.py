@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -15,11 +16,12 @@ import numpy as np
 import optax
 
 from spp_jax.cache.arrays import ArrayCache
+from spp_jax.detect.learned.devices import Team, is_on_cpu
 from spp_jax.detect.learned.store import Batch
 from spp_jax.errors import InputError
 from spp_jax.models.weights import weights_of, with_weights
 from spp_jax.ops.cpu.compiler import tuned_jit
-from spp_jax.parallel import core_count
+from spp_jax.parallel import core_count, parallel_map
 from spp_jax.progress import log, progress_bar
 from spp_jax.shapes import AnyArray, Array, Float
 
@@ -27,8 +29,11 @@ from spp_jax.shapes import AnyArray, Array, Float
 Tree: TypeAlias = Any
 # From trained arrays, fixed ones and a batch: the terms of a summed loss, and their weight.
 Loss: TypeAlias = Callable[[Tree, Tree, Batch], tuple[Array, Array]]
+# From a step to the parts of its batch.
+Batches: TypeAlias = Callable[[int], Sequence[Batch]]
 
 SECONDS_BETWEEN_CHECKPOINTS = 15
+_LOADERS, _STEPS_AHEAD = 2, 3
 
 
 class State(NamedTuple):
@@ -52,6 +57,7 @@ class Descent:
     # The share of the steps that the average reaches back over.
     memory: float
     cache: ArrayCache
+    team: Team
     trains_convolutions: bool = False
 
     @cached_property
@@ -60,7 +66,7 @@ class Descent:
             terms, weight = self.loss(trained, fixed, batch)
             return terms.sum(), (terms, weight)
 
-        gradient = jax.grad(total, has_aux=True)
+        gradient = self.team.summed(jax.grad(total, has_aux=True))
         return tuned_jit(trains_convolutions=self.trains_convolutions)(gradient)
 
     @cached_property
@@ -82,18 +88,16 @@ class Descent:
         optimiser = jax.jit(self.optimiser.init)(trained)
         return jax.device_put(State(trained, trained, optimiser, np.array(0, np.int32), losses))
 
-    def run(
-        self,
-        state: State,
-        fixed: Tree,
-        batches: Callable[[int], Sequence[Callable[[], Batch]]],
-        until: int,
-        pause: int | None = None,
-    ) -> State:
-        """Go on to step `until`, or only to `pause`, unless a checkpoint is already past it.
+    def _prefetched(self, batches: Batches, steps: range) -> Generator[Sequence[Batch]]:
+        """Read, and sent to the devices, while earlier steps run."""
+        yield from parallel_map(
+            lambda step: self.team.split(batches(step)), steps, _LOADERS, _STEPS_AHEAD
+        )
 
-        `batches(step)` gives a loader for each part of a step's batch.
-        """
+    def run(
+        self, state: State, fixed: Tree, batches: Batches, until: int, pause: int | None = None
+    ) -> State:
+        """Go on to step `until`, or only to `pause`, unless a checkpoint is already past it."""
         key, until = f"{self.name}-{until}", pause or until
         if state.step >= until:
             return state
@@ -101,24 +105,27 @@ class Descent:
             state = with_weights(state, saved)
             log.info("Resuming after step %d of %d (%s)", state.step, self.steps, self.title)
         done, saved_at = int(state.step), time.monotonic()
+        state, fixed = self.team.copied((state, fixed))
 
-        def gradient(load: Callable[[], Batch]) -> Tree:
-            return jax.block_until_ready(self._gradient(state.trained, fixed, load()))
+        def gradient(part: Batch) -> Tree:
+            result = self._gradient(state.trained, fixed, part)
+            # On a CPU, each thread stands for a core. An accelerator needs its queue full.
+            return jax.block_until_ready(result) if is_on_cpu() else result
 
-        # XLA keeps a CPU's cores busier with a mosaic each than with one between them.
         with (
             ThreadPoolExecutor(core_count()) as threads,
+            closing(self._prefetched(batches, range(done, until))) as loaded,
             progress_bar(self.title, self.steps, "steps", done) as advance,
         ):
-            for step in range(done, until):
+            for step, batch in enumerate(loaded, done):
                 # The first step compiles, which one thread should do for all.
-                parts = (threads.map if step > done else map)(gradient, batches(step))
+                parts = (threads.map if step > done else map)(gradient, batch)
                 state = self._update(state, list(parts))
                 advance(1)
                 if step + 1 == until or time.monotonic() - saved_at > SECONDS_BETWEEN_CHECKPOINTS:
                     self._save(key, state)
                     saved_at = time.monotonic()
-        return state
+        return self.team.gathered(state)
 
     def _save(self, key: str, state: State) -> None:
         arrays = weights_of(state)

@@ -23,6 +23,7 @@ from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.crowding import crowding
+from spp_jax.detect.learned.devices import inputs_per_batch, padded_count
 from spp_jax.detect.learned.head import Weights
 from spp_jax.detect.learned.inference import Found, Parts, find_objects
 from spp_jax.detect.learned.start import new_parts
@@ -42,13 +43,6 @@ from spp_jax.shapes import AnyArray, Float, Host, Shaped
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
-
-_CPU_BATCH, _ACCELERATOR_BATCH = 1, 16
-
-
-def inputs_per_batch() -> int:
-    """A CPU is fastest with one input for each core."""
-    return _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +146,7 @@ class LearnedDetector(BaseDetector):
         places = given and (bucket_count(max(map(len, given)), smallest=512),)
 
         def run(batch: Sequence[tuple[int, Tile]]) -> Iterator[tuple[tuple[int, Tile], Found]]:
-            filled = [*batch, *[batch[-1]] * (inputs_per_batch() - len(batch))]
+            filled = [*batch, *[batch[-1]] * (padded_count(len(batch)) - len(batch))]
             arrays = [np.stack([tile.pixels(images[i]) for i, tile in filled])]
             if given and places:
                 boxes = (clip_boxes(tile.from_image(given[i]), tile.content) for i, tile in filled)

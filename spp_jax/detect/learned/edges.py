@@ -9,12 +9,13 @@ Komodakis, 2016). The same few weights serve every size and class, so little dat
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spp_jax.detect.learned.details import initial_detail_weights, window_details
 from spp_jax.detect.learned.head import CENTRING, Level, Weights, activated, leaky, new_layer
 from spp_jax.ops.boxes import box_area, clip_boxes
 from spp_jax.ops.dispatch import replaceable
@@ -24,6 +25,9 @@ from spp_jax.shapes import AnyArray, Array, Float, Host
 
 if TYPE_CHECKING:
     from spp_jax.detect.learned.assignment import Targets
+
+# The input, for a refiner that has a stem on it.
+Pixels: TypeAlias = AnyArray | None
 
 _GRID, _CHANNELS, _TAPS = 12, 32, 3
 # Where the samples lie, in sides from the window's centre.
@@ -36,7 +40,9 @@ _USUAL_ENTROPY = 1.0
 _JITTER = (0.04, 0.22)
 
 
-def initial_edge_weights(finest: Level, random: np.random.Generator) -> dict[str, Host]:
+def initial_edge_weights(
+    finest: Level, random: np.random.Generator, pixel_samples: int = 0
+) -> dict[str, Host]:
     near_sides = -0.5 * ((_PLACES[:, None] - np.array([[-0.5, 0.5]])) / _FIRST_SPREAD) ** 2
     weights = {
         **new_layer("edges.input", finest.width + finest.channels, _CHANNELS, 1.0, random),
@@ -48,6 +54,8 @@ def initial_edge_weights(finest: Level, random: np.random.Generator) -> dict[str
     for axis in "xy":
         weights |= new_layer(f"edges.{axis}", 2 * _TAPS * _CHANNELS, _CHANNELS, 1.4, random)
         weights |= new_layer(f"edges.{axis}.sides", _TAPS * _CHANNELS, 2, 0.1, random)
+    if pixel_samples:
+        weights |= initial_detail_weights(pixel_samples, _CHANNELS, random)
     return weights
 
 
@@ -100,9 +108,18 @@ def from_neighbours(
 
 
 def side_logits(
-    weights: Weights, finest: Level, cells: Float[Array, "H W C"], boxes: Float[Array, "R 4"]
+    weights: Weights,
+    finest: Level,
+    cells: Float[Array, "H W C"],
+    boxes: Float[Array, "R 4"],
+    pixels: Pixels = None,
 ) -> Float[Array, "R grid 4"]:
     x = sample_windows(_dense(weights, "input", cells), finest.geometry, boxes)
+    if pixels is not None:
+        centres, sides = _frame(boxes)
+        reach = sides * (_GRID * _STEP / 2)
+        regions = jnp.concatenate([centres - reach, centres + reach], axis=1)
+        x += window_details(weights, pixels, regions, _GRID)
     # What the middle looks like tells this object from its neighbours.
     middle = slice(_GRID // 3, -(_GRID // 3))
     centre = _dense(weights, "centre", x[:, middle, middle].mean(axis=(1, 2), keepdims=True))
@@ -127,12 +144,13 @@ def refined(
     cells: Float[Array, "H W C"],
     boxes: Float[Array, "R 4"],
     size: Sequence[int],
+    pixels: Pixels = None,
 ) -> tuple[Float[Array, "R 4"], Float[Array, "R"]]:
     """Each side moved to the mean of its distribution, and how sharp the four distributions are.
 
     An empty box stays empty.
     """
-    logs = jax.nn.log_softmax(side_logits(weights, finest, cells, boxes), axis=1)
+    logs = jax.nn.log_softmax(side_logits(weights, finest, cells, boxes, pixels), axis=1)
     centres, sides = (jnp.tile(each, (1, 2)) for each in _frame(boxes))
     moved = clip_boxes(centres + sides * (jnp.exp(logs) * _PLACES[None, :, None]).sum(1), size)
     moved = jnp.where(((box_area(boxes) > 0) & (box_area(moved) > 0))[:, None], moved, boxes)
@@ -156,10 +174,11 @@ def edge_loss(
     cells: Float[Array, "H W C"],
     boxes: Float[Array, "R 4"],
     objects: Float[Array, "R 4"],
+    pixels: Pixels = None,
 ) -> Float[Array, ""]:
     """The mean cross-entropy with each true side, shared between the two samples beside it."""
     centres, sides = (jnp.tile(each, (1, 2)) for each in _frame(boxes))
     wanted = jnp.clip((objects - centres) / sides, _PLACES[0], _PLACES[-1])
     goals = jnp.maximum(1 - jnp.abs(wanted[:, None] - _PLACES[None, :, None]) / _STEP, 0)
-    logs = jax.nn.log_softmax(side_logits(weights, finest, cells, boxes), axis=1)
+    logs = jax.nn.log_softmax(side_logits(weights, finest, cells, boxes, pixels), axis=1)
     return -((goals * logs).sum(axis=1) * (box_area(boxes) > 0)[:, None]).mean()

@@ -7,7 +7,7 @@ They finish on all of the images, so that calibrating costs no data.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -20,9 +20,12 @@ from spp_jax.data.dataset import Example
 from spp_jax.detect.learned import stages
 from spp_jax.detect.learned.checking import CHECKING, calibrated, held_out_ap50
 from spp_jax.detect.learned.config import LearnedConfig
-from spp_jax.detect.learned.descent import Descent
-from spp_jax.detect.learned.detector import LearnedDetector, inputs_per_batch
+from spp_jax.detect.learned.costs import costs_of
+from spp_jax.detect.learned.descent import Batches, Descent
+from spp_jax.detect.learned.detector import LearnedDetector
+from spp_jax.detect.learned.devices import Team
 from spp_jax.detect.learned.inference import Parts, levels_of
+from spp_jax.detect.learned.joining import with_patches
 from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
 from spp_jax.detect.learned.start import new_parts, rate_shares, warm_parts
 from spp_jax.detect.learned.store import (
@@ -33,7 +36,7 @@ from spp_jax.detect.learned.store import (
     narrow_maps,
     plan_groups,
 )
-from spp_jax.detect.learned.survey import Surveyed, set_aside, survey
+from spp_jax.detect.learned.survey import CHECKED_IMAGES, CHECKS, Surveyed, set_aside, survey
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.models.storage.saving import network_digest
@@ -44,13 +47,9 @@ from spp_jax.settings import to_json
 from spp_jax.shapes import Host
 from spp_jax.whole_job import Stage, whole_job
 
-Batches = Callable[[int], list[Callable[[], Batch]]]
-
 # The share of each stage's steps that comes before calibration.
 _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
 _SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
-# The first stage is scored so many times before calibration, on so many of the held-out images.
-_CHECKS, _CHECKED_IMAGES = 5, 32
 _MOSAIC_COST, _BACKBONE_COST = 0.5, 1.5
 _PROPOSING, _SCORING = "learning to find objects", "learning to score them"
 
@@ -66,7 +65,7 @@ class _Course(NamedTuple):
 
     @property
     def watched(self) -> list[Surveyed]:
-        return [image for image in self.held if image.classes][:_CHECKED_IMAGES]
+        return [image for image in self.held if image.classes][:CHECKED_IMAGES]
 
 
 def cache_shard(
@@ -75,24 +74,26 @@ def cache_shard(
     """Make one process's share of the mosaics that `fit_learned` will ask for."""
     first, held = set_aside(survey(examples), config.framing, config.seed)
     groups = plan_groups(first, config) + plan_groups(held, config)
-    MosaicStore(network.without_head(), config).fill(shard_of(groups, shard))
+    MosaicStore(with_patches(network.without_head(), config.patches), config).fill(
+        shard_of(groups, shard)
+    )
 
 
-def _batches(store: MosaicStore, groups: Sequence[Group], places: int, size: int) -> Batches:
+def _batches(store: MosaicStore, groups: Sequence[Group], places: int, team: Team) -> Batches:
     """A step's batch depends only on its number. Every mosaic has its turn before any repeats."""
     members = [(group, number) for group in groups for number in range(group.count)]
-    part = min(inputs_per_batch(), size)
+    size, part = team.batch_size, team.mosaics_per_call
 
     @lru_cache(maxsize=2)
     def order(turn: int) -> Host:
         return np.random.default_rng([store.config.seed, turn]).permutation(len(members))
 
-    def loaders(step: int) -> list[Callable[[], Batch]]:
+    def parts(step: int) -> list[Batch]:
         visits = range(step * size, (step + 1) * size)
         chosen = [(*members[order(i // len(members))[i % len(members)]], i) for i in visits]
-        return [partial(store.batch, chosen[i : i + part], places) for i in range(0, size, part)]
+        return [store.batch(chosen[i : i + part], places) for i in range(0, size, part)]
 
-    return loaders
+    return parts
 
 
 def _say_what_changes(classes: Sequence[str], old: Sequence[str]) -> None:
@@ -107,25 +108,31 @@ def _say_what_changes(classes: Sequence[str], old: Sequence[str]) -> None:
 
 
 def _plan(
-    config: LearnedConfig, mosaics: int, steps: int, svm_steps: int, checked: int
+    network: Network, config: LearnedConfig, mosaics: int, steps: int, svm_steps: int, checked: int
 ) -> dict[str, Stage]:
     """Costs are in the proposer's visits to a cached mosaic."""
-    backbone = _BACKBONE_COST if config.train_backbone else 0
+    passing = _BACKBONE_COST
+    if config.patches.blocks:
+        costs = costs_of(network, config)
+        passing = costs.mosaic / costs.visit
+    backbone = passing if config.train_backbone else 0
     return {
-        PREPARING: Stage(mosaics, _MOSAIC_COST + _BACKBONE_COST - backbone),
+        PREPARING: Stage(mosaics, _MOSAIC_COST + passing - backbone),
         _PROPOSING: Stage(steps, config.batch_size * (1 + 2 * backbone)),
         _SCORING: Stage(svm_steps, _SVM_BATCH * (1 + backbone)),
-        CHECKING: Stage(checked, 1 + _BACKBONE_COST),
+        CHECKING: Stage(checked, 1 + passing),
     }
 
 
 def _require_same_shapes(network: Network, config: LearnedConfig, other: LearnedDetector) -> None:
     ours, theirs = (
-        (levels_of(*pair), pair[1].windows.pooling)
+        (levels_of(*pair), pair[1].windows.pooling, pair[1].pixel_samples)
         for pair in ((network, config), (other.network, other.config))
     )
     if to_json(ours) != to_json(theirs):
-        raise InputError("start_from has another backbone, or other widths, depths or pooling")
+        raise InputError(
+            "start_from has another backbone, or other widths, depths, pooling or pixel_samples"
+        )
 
 
 def fit_learned(
@@ -136,10 +143,11 @@ def fit_learned(
     start_from: LearnedDetector | None = None,
 ) -> LearnedDetector:
     """Progress is kept in the cache, and a second call continues from there."""
+    network = with_patches(network.without_head(), config.patches)
     if start_from:
         _require_same_shapes(network, config, start_from)
         _say_what_changes(classes, start_from.classes)
-    network, images = network.without_head(), survey(examples)
+    images = survey(examples)
     for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
         log.warning("The class %r has no object to learn from, and is never found", classes[label])
     starting, held = set_aside(images, config.framing, config.seed)
@@ -148,8 +156,8 @@ def fit_learned(
     mosaics = sum(group.count for group in every)
     steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
     course = _Course(early, every, held, steps, math.ceil(mosaics / _SVM_BATCH))
-    checked = len(held) + _CHECKS * len(course.watched)
-    with whole_job("Fitting", _plan(config, mosaics, steps, course.svm_steps, checked)):
+    checked = len(held) + CHECKS * len(course.watched)
+    with whole_job("Fitting", _plan(network, config, mosaics, steps, course.svm_steps, checked)):
         return _fit(network, images, classes, config, start_from, course)
 
 
@@ -180,6 +188,7 @@ def _fit(
         steps,
         memory=0.05,
         cache=cache,
+        team=Team.for_batches_of(config.batch_size),
         trains_convolutions=True,
     )
     scoring = Descent(
@@ -190,6 +199,7 @@ def _fit(
         svm_steps,
         memory=0.25,
         cache=cache,
+        team=Team.for_batches_of(_SVM_BATCH),
     )
     tuned = stages.parameters(network) if config.train_backbone else []
     first = proposing.start(FirstStage(parts.head, tuned), terms=3)
@@ -199,21 +209,22 @@ def _fit(
         groups: Sequence[Group], share: float, svm_share: float, pause: int | None = None
     ) -> LearnedDetector:
         nonlocal first, second
-        batches = _batches(store, groups, places, config.batch_size)
+        batches = _batches(store, groups, places, proposing.team)
         first = proposing.run(first, None, batches, math.ceil(share * steps), pause)
         trained = with_arrays(network, first.averaged.network)
         fixed = FirstStage(first.averaged.head, jax.tree.leaves(trained))
-        batches = _batches(store, groups, places, _SVM_BATCH)
+        batches = _batches(store, groups, places, scoring.team)
         second = scoring.run(second, fixed, batches, math.ceil(svm_share * svm_steps))
         learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
         return LearnedDetector.of(trained, classes, config, learnt)
 
     scores = []
-    for check in range(1, _CHECKS + 1) if course.watched else ():
-        pause = math.ceil(check / _CHECKS * _FIRST_STAGE_SHARE * steps)
+    for check in range(1, CHECKS + 1) if course.watched else ():
+        pause = math.ceil(check / CHECKS * _FIRST_STAGE_SHARE * steps)
         part_way, key = go_on(early, _FIRST_STAGE_SHARE, 0, pause), f"score-{pause}"
         if first.step == pause and key not in cache:
-            cache.put(key, {"AP50": np.array(held_out_ap50(part_way, course.watched))})
+            one_view = replace(part_way, config=replace(config, mirrored_pass=False))
+            cache.put(key, {"AP50": np.array(held_out_ap50(one_view, course.watched))})
         if kept := cache.get(key):
             scores.append((pause / steps * config.epochs, float(kept["AP50"])))
     calibration = calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)

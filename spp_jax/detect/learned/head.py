@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -150,7 +150,9 @@ def from_squares(
 
 def _inputs(weights: Weights, levels: Sequence[Level], maps: Mapping[str, Array]) -> list[Array]:
     def standardised(name: str) -> Array:
-        return (maps[name] - _row(weights[f"{name}.mean"])) * _row(weights[f"{name}.gain"])
+        # These are never trained, and their gradient would cost that of every input.
+        mean, gain = jax.lax.stop_gradient((weights[f"{name}.mean"], weights[f"{name}.gain"]))
+        return (maps[name] - _row(mean)) * _row(gain)
 
     inputs: list[Array] = []
     for level in levels:
@@ -158,11 +160,18 @@ def _inputs(weights: Weights, levels: Sequence[Level], maps: Mapping[str, Array]
     return inputs
 
 
+def same_size(
+    maps: Float[Array, "B H W C"], kernel: Float[Array, "3 3 C O"]
+) -> Float[Array, "B H W O"]:
+    return portable_convolve(maps, kernel, _SAME)
+
+
 def predict_cells(
     weights: Weights,
     levels: Sequence[Level],
     maps: Mapping[str, Float[Array, "B h w C"]],
     size: Sequence[int],
+    convolve: Callable[[Array, Array], Array] = same_size,
 ) -> tuple[Cells, Float[Array, "B H W D"]]:
     """A top-down pass over the maps of inputs of `size = (height, width)`.
 
@@ -184,7 +193,7 @@ def predict_cells(
             x += _enlarged(dense(f"{i}.above", above), x)
         for j in range(level.depth):
             kernel = jnp.reshape(weights[f"{i}.block{j}.kernel"], (3, 3, level.width, level.width))
-            x += portable_convolve(activated(x), kernel, _SAME)
+            x += convolve(activated(x), kernel)
             x += _row(weights[f"{i}.block{j}.bias"])
         above = activated(x)
         reach = level.geometry.stride * jnp.exp(jnp.minimum(dense(f"{i}.sides", above), 5))

@@ -70,6 +70,11 @@ def default_epochs(mosaics_per_epoch: float, side: int) -> int:
     return math.ceil(min(mosaics, math.sqrt(mosaics * _MANY_MOSAICS)) / mosaics_per_epoch)
 
 
+def batch_size_for(visits: float) -> int:
+    """Small batches learn more from few mosaics, and large ones spend less on updates."""
+    return 4 if visits < 6000 else 8
+
+
 def learned_config(
     network: Network,
     examples: Sequence[Example],
@@ -105,7 +110,6 @@ def learned_config(
         neighbours=_NEIGHBOURS if is_sparse else 0.0,
         zoom_range=zoom_range_for(sizes, len(examples)),
         mosaics_per_image=per_image,
-        # Small batches learn more from few mosaics, and large ones spend less on updates.
-        batch_size=4 if epochs * per_image * len(examples) < 6000 else 8,
+        batch_size=batch_size_for(epochs * per_image * len(examples)),
         windows_kept=int(np.clip(32 * math.ceil(_WINDOWS_PER_OBJECT * crowded / 32), *_WINDOWS)),
     )

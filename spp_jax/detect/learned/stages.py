@@ -17,13 +17,14 @@ from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.assignment import Targets, proposer_loss
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.descent import Tree
-from spp_jax.detect.learned.edges import edge_loss, jittered_objects
-from spp_jax.detect.learned.head import Cells, Weights, predict_cells, propose
+from spp_jax.detect.learned.edges import Pixels, edge_loss, jittered_objects
+from spp_jax.detect.learned.head import Cells, Weights, predict_cells, propose, same_size
 from spp_jax.detect.learned.inference import for_each_input, levels_of
 from spp_jax.detect.learned.mosaics import mosaic_side
 from spp_jax.detect.learned.regions import hinge_loss, pool_boxes
 from spp_jax.detect.learned.store import Batch, narrow_maps
 from spp_jax.models.network import Network
+from spp_jax.ops.cpu import bfloat16
 from spp_jax.shapes import AnyArray, Array, Float
 
 _WARM_UP, _LAST_RATE = 0.04, 0.03
@@ -81,14 +82,18 @@ def first_stage_loss(
     maps = narrow_maps(with_arrays(network, trained.network), batch.inputs)
     levels, size = levels_of(network, config), 2 * (mosaic_side(config.framing),)
 
-    def of_one(cells: Cells, fine: Array, targets: Targets, key: Array) -> tuple[Array, Array]:
+    def of_one(
+        cells: Cells, fine: Array, targets: Targets, key: Array, pixels: Pixels
+    ) -> tuple[Array, Array]:
         terms, weight = proposer_loss(cells, targets, levels, size)
-        pairs = jittered_objects(targets, _JITTERED_WINDOWS, size, key)
-        edges = _EDGE_WEIGHT * weight * edge_loss(trained.head, levels[0], fine, *pairs)
+        pairs = jittered_objects(targets, config.edge_windows, size, key)
+        edges = _EDGE_WEIGHT * weight * edge_loss(trained.head, levels[0], fine, *pairs, pixels)
         return jnp.append(terms, edges), weight
 
-    outputs = predict_cells(trained.head, levels, maps, size)
-    terms, weights = for_each_input(of_one, *outputs, batch.targets, batch.keys)
+    convolve = bfloat16.convolve_3x3 if config.bfloat16 and bfloat16.is_faster() else same_size
+    outputs = predict_cells(trained.head, levels, maps, size, convolve)
+    pixels = batch.inputs["pixels"] if config.pixel_samples else None
+    terms, weights = for_each_input(of_one, *outputs, batch.targets, batch.keys, pixels)
     return terms.sum(axis=0), weights.sum()
 
 

@@ -38,7 +38,8 @@ def new_parts(
     head = initial_weights(levels, class_count, sample, random)
     kernel = np.zeros((feature_count(network, config.windows), class_count), np.float32)
     svms = Linear(kernel, np.full(class_count, -1, np.float32))
-    return Parts(head | initial_edge_weights(levels[0], random), svms, usual_calibration())
+    edges = initial_edge_weights(levels[0], random, config.pixel_samples)
+    return Parts(head | edges, svms, usual_calibration())
 
 
 def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:
@@ -46,6 +47,7 @@ def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:
     mirror = config.mirror and other.mirror
     windows = replace(config.windows, pooling=other.windows.pooling)
     layers = replace(config, windows=windows, widths=other.widths, depths=other.depths)
+    layers = replace(layers, patches=other.patches, pixel_samples=other.pixel_samples)
     return replace(layers, mirror=mirror, turns_done=other.turns.stop)
 
 

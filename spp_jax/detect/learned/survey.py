@@ -23,7 +23,9 @@ from spp_jax.parallel import parallel_map
 from spp_jax.progress import track
 from spp_jax.settings import digest
 
-_HELD_OUT_SHARE, _MOST_HELD_OUT_INPUTS = 0.15, 200
+HELD_OUT_SHARE, MOST_HELD_OUT_INPUTS = 0.15, 200
+# The first stage is scored so many times before calibration, on so many of the held-out images.
+CHECKS, CHECKED_IMAGES = 5, 32
 _FEWEST_IMAGES_OF_A_CLASS = 2
 
 
@@ -65,9 +67,9 @@ def set_aside(
     usual, order = Counter(shapes), np.random.default_rng(seed).permutation(len(images)).tolist()
     counts = Counter(label for image in images for label in image.classes)
     spare = {label: min(n // 3, n - _FEWEST_IMAGES_OF_A_CLASS) for label, n in counts.items()}
-    held, inputs, wanted = set[int](), 0, max(1, round(_HELD_OUT_SHARE * len(images)))
+    held, inputs, wanted = set[int](), 0, max(1, round(HELD_OUT_SHARE * len(images)))
     for index in sorted(order, key=lambda i: -usual[shapes[i]]):
-        if len(held) == wanted or inputs >= _MOST_HELD_OUT_INPUTS:
+        if len(held) == wanted or inputs >= MOST_HELD_OUT_INPUTS:
             break
         is_useful = held or images[index].classes  # Backgrounds alone calibrate nothing.
         if is_useful and all(spare[label] > 0 for label in images[index].classes):
