@@ -1,20 +1,26 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from flax import nnx
 
 import spp_jax
+from spp_jax.detect.layers import Linear
+from spp_jax.detect.learned.detector import LearnedDetector
+from spp_jax.detect.learned.preset import learned_config
+from spp_jax.detect.learned.start import new_parts
 from spp_jax.export.opening import from_session
 from spp_jax.export.programs import program_of
 from spp_jax.export.session import Session, as_input
-from spp_jax.export.writing import serialised
+from spp_jax.export.writing import prepare, serialised
 from spp_jax.models import Network, Preprocessing
 from spp_jax.models.backbones.classic import ClassicBackbone
 from spp_jax.models.backbones.configs import DinoV2Config, ResNetConfig
 from spp_jax.models.backbones.dinov2 import DinoV2
 from spp_jax.models.backbones.resnet import ResNet
 from spp_jax.models.specs import HeadConfig
-from tests.samples import noise, photo, tiny_network
+from tests.samples import noise, photo, scene, tiny_network
 
 BACKBONES = {
     "resnet": lambda rngs: ResNet(ResNetConfig((2, 1, 1, 1), (32,) * 4, 16, True), rngs=rngs),
@@ -55,6 +61,16 @@ def test_features_in_float_and_int8(name):
     )
     np.testing.assert_allclose(exact, wanted, atol=1e-4 * np.abs(wanted).max())
     assert np.linalg.norm(rounded - exact) < 0.05 * np.linalg.norm(exact)
+
+
+def test_a_detector_on_a_transformer():
+    network = network_on("dinov2")
+    config = replace(learned_config(network, [scene(0)], side=96), windows_kept=8, refinements=1)
+    parts = new_parts(network, config, 2)
+    parts = parts._replace(svms=Linear(noise(*parts.svms.kernel.shape), parts.svms.bias))
+    detector = LearnedDetector.of(network, "ab", config, parts)
+    agreement = prepare(program_of(detector), compared=CROPS[:1]).agreement
+    assert agreement.typical_iou > 0.999 and agreement.greatest_difference < 1e-3
 
 
 def test_lite0_in_int8_sees_what_it_sees_in_float():

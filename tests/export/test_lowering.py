@@ -140,3 +140,16 @@ def test_a_mix_is_rounded_unless_a_share_is_negative(offset, rounded, graph_of, 
     quantise(graph, [pixels], 1)
     assert [node.op for node in graph.nodes].count("QuantizeLinear") == rounded
     assert np.linalg.norm(runner(graph)(as_input(pixels)) - exact) < 0.01 * np.linalg.norm(exact)
+
+
+def test_in_int8_a_window_with_no_features_has_no_margin(graph_of, runner):
+    def margins(x):
+        cells = jax.nn.relu(x.transpose(0, 2, 3, 1) @ np.abs(noise(3, 32)) - 0.5)
+        features = cells.reshape(2, -1)
+        lengths = jnp.sqrt((features * features).sum(axis=1, keepdims=True) + 1e-12)
+        return features @ noise(2048, 3) / lengths
+
+    pixels, graph = photo(8, 16), graph_of(margins, (1, 3, 8, 16))
+    quantise(graph, [pixels], 1)
+    assert "Gemm" in [node.op for node in graph.nodes]
+    assert not runner(graph)(as_input(0 * pixels)).any()

@@ -14,8 +14,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-import numpy as np
-
+from experiments.benchmarks.export import plain_client
 from experiments.benchmarks.export.files import (
     cpu_session,
     exported,
@@ -47,6 +46,8 @@ from spp_jax.progress import log
 # Its export's default size, and the part of that which a photograph of 4:3 fills.
 _PEER_SIZES = ((640, 640), (640, 480))
 _PHOTOGRAPHS, _PHOTOGRAPH_SIZE = 12, (375, 500)
+# What YOLO's clients report by default.
+_CONFIDENCE = 0.25
 
 
 class Row(NamedTuple):
@@ -93,13 +94,28 @@ def _beside_yolo(
             yield Row(f"{kind}, the file alone", threads, times["ours"], other, times[form])
 
 
-def _beside_jax(original: BaseDetector, path: Path, images: Sequence[ImageSource]) -> Row:
-    def each_image(detector: BaseDetector) -> Callable[[], object]:
-        return lambda: [detector.detect(image) for image in images]
+def _beside_jax(original: BaseDetector, path: Path, images: Sequence[ImageSource]) -> list[Row]:
+    def each_image(detect: Callable[[ImageSource], object]) -> Callable[[], object]:
+        return lambda: [detect(image) for image in images]
 
-    times = _in_turns({"ours": each_image(load_model(path)), "jax": each_image(original)}, turns=5)
-    ours, jax = np.divide([*times.values()], len(images)).tolist()
-    return Row("int8, from file to boxes", core_count(), ours, "our JAX path", jax)
+    forward, size = cpu_session(path.read_bytes(), core_count())
+    sides: dict[str, Callable[[ImageSource], object]] = {
+        "a plain client": lambda x: plain_client.detect(forward, size, open_image(x), _CONFIDENCE),
+        "spp_jax.load": load_model(path).detect,
+        "jax": original.detect,
+    }
+    times = _in_turns({name: each_image(detect) for name, detect in sides.items()}, turns=9)
+    jax = times.pop("jax") / len(images)
+    return [
+        Row(
+            f"int8, from file to boxes, by {name}",
+            core_count(),
+            own / len(images),
+            "our JAX path",
+            jax,
+        )
+        for name, own in times.items()
+    ]
 
 
 def _cold_start(path: Path, folder: Path) -> Row:
@@ -131,7 +147,7 @@ def main(
             (folder / f"{kind}.onnx").write_bytes(content)
         rows = [
             *_beside_yolo(ours, peer, folder, images, turns),
-            _beside_jax(original, folder / "int8.onnx", images),
+            *_beside_jax(original, folder / "int8.onnx", images),
             *(_cold_start(folder / f"{kind}.onnx", folder) for kind in ours),
         ]
     settings = {"data": data, "turns": turns, "onnxruntime": runtime_version()}
