@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from experiments.benchmarks.export.clients import in_opencv
 from spp_jax.errors import InputError
 from spp_jax.export.int8.quantising import quantise
 from spp_jax.export.lowering.blocking import block_channels
@@ -153,3 +154,16 @@ def test_in_int8_a_window_with_no_features_has_no_margin(graph_of, runner):
     quantise(graph, [pixels], 1)
     assert "Gemm" in [node.op for node in graph.nodes]
     assert not runner(graph)(as_input(0 * pixels)).any()
+
+
+@pytest.mark.parametrize("activation", [jax.nn.relu, lambda x: jnp.maximum(x, 0.1 * x)])
+def test_opencv_runs_the_pools_of_an_int8_layer(activation, graph_of, runner, tmp_path):
+    def pooled(x):
+        cells = activation(x.transpose(0, 2, 3, 1) @ noise(3, 16))
+        return jnp.concatenate([cells.max(axis=1), cells.mean(axis=2)], axis=2) @ noise(32, 2)
+
+    pixels, graph = photo(8, 8), graph_of(pooled, (1, 3, 8, 8))
+    quantise(graph, [pixels], 1)
+    (path := tmp_path / "x.onnx").write_bytes(graph.as_model().SerializeToString())
+    found, wanted = (run(as_input(pixels)) for run in (in_opencv(path), runner(graph)))
+    np.testing.assert_allclose(found, wanted, atol=0.02 * np.abs(wanted).max())

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from spp_jax.export.lowering.fusing import Readers, weights_of
+from spp_jax.export.lowering.fusing import Readers, become, pool_window, throughout, weights_of
 from spp_jax.export.lowering.graph import Graph, Node
 
 # Two of the blocks in which runtimes lay channels out.
@@ -50,8 +50,21 @@ def _share(graph: Graph, chain: list[Node], start: int) -> str:
     return graph.add("Conv", [x, *weights], graph.shapes[last.output], **last.attributes)
 
 
+def _as_max_pool(graph: Graph, _readers: Readers, node: Node) -> bool:
+    """Not in int8, where OpenCV takes a MaxPool of floats for one of bytes, and fails."""
+    if node.op != "ReduceMax" or not (window := pool_window(graph, node)):
+        return False
+    return become(node, "MaxPool", node.inputs, kernel_shape=window)
+
+
 def block_channels(graph: Graph) -> None:
-    """In place: a few channels at a time, so that the wide maps stay in the cache."""
+    """In place."""
+    throughout(graph, _as_max_pool)
+    _split_bottlenecks(graph)
+
+
+def _split_bottlenecks(graph: Graph) -> None:
+    """A few channels at a time, so that the wide maps stay in the cache."""
     readers, nodes, graph.nodes = graph.readers(), graph.nodes, []
     for node in nodes:
         if node.op != "Conv" or not (chain := _bottleneck(graph, readers, node)):

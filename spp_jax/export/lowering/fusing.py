@@ -17,7 +17,7 @@ def fuse(graph: Graph) -> None:
     graph.prune()
     for rewrite in (
         *(_as_leaky_relu, _as_clip, _as_relu, _as_one_resize),
-        *(_into_layer_before, _into_layer_after, _as_max_pool, _as_average_pool),
+        *(_into_layer_before, _into_layer_after, _as_average_pool),
     ):
         throughout(graph, rewrite)
 
@@ -80,7 +80,7 @@ def _as_one_resize(graph: Graph, _readers: Readers, node: Node) -> bool:
     return become(node, "Resize", [*earlier.inputs[:2], graph.constant(factors)], **node.attributes)
 
 
-def _window(graph: Graph, reduction: Node) -> Shape | None:
+def pool_window(graph: Graph, reduction: Node) -> Shape | None:
     """Of a reduction along the sides of a layer's result, which a pool reads where it lies."""
     activation = graph.made_by(x := reduction.inputs[0], "Clip", "LeakyRelu", "Relu")
     before, after = graph.shapes[x], graph.shapes[reduction.output]
@@ -90,19 +90,13 @@ def _window(graph: Graph, reduction: Node) -> Shape | None:
     return tuple(a // b for a, b in zip(before[2:], after[2:], strict=True))
 
 
-def _as_max_pool(graph: Graph, _readers: Readers, node: Node) -> bool:
-    if node.op != "ReduceMax" or not (window := _window(graph, node)):
-        return False
-    return become(node, "MaxPool", node.inputs, kernel_shape=window)
-
-
 def _as_average_pool(graph: Graph, readers: Readers, node: Node) -> bool:
     """`mean` is a sum, perhaps reshaped, and then a division."""
     x, count = (with_constant(graph, node) if node.op == "Div" else None) or ("", np.zeros(0))
     total = graph.made_by(
         reshape.inputs[0] if (reshape := graph.made_by(x, "Reshape")) else x, "ReduceSum"
     )
-    window = _window(graph, total) if total else None
+    window = pool_window(graph, total) if total else None
     if not total or not window or count.size != 1 or count.item() != math.prod(window):
         return False
     if any(len(readers[each]) > 1 or each in graph.outputs.values() for each in (x, total.output)):
