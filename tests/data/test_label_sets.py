@@ -126,3 +126,11 @@ def test_boxes_give_their_classes_and_difficult_ones_count_neither_way(tmp_path)
     assert presence_signs(dataset.examples, 2).tolist() == [[1, 0], [-1, -1]]
     with pytest.raises(InputError, match="is for a CSV"):
         open_dataset(tmp_path, label_separator=";")
+
+
+def test_tags_beside_class_folders_are_not_taken_for_the_classes(tmp_path):
+    put_images(tmp_path, "cat/a.jpg", "dog/b.jpg")
+    put(tmp_path / "notes.csv", "file,tags\ncat/a.jpg,dark;blurred\ndog/b.jpg,dark;wet")
+    with pytest.raises(InputError, match="--format csv or --format folders"):
+        open_labelled(tmp_path, "classification", SURE)
+    assert open_dataset(tmp_path, "multi-label").classes == ("blurred", "dark", "wet")

@@ -34,7 +34,7 @@ Weights: TypeAlias = dict[str, Array]
 SECONDS_BETWEEN_CHECKPOINTS = 30
 # A step's change of a weight, as a share of its channel's size. Transformers are more fragile.
 _CONVOLUTIONAL_RATE, _TRANSFORMER_RATE, _HEAD_RATE = 2e-3, 5e-4, 1e-2
-_WARM_UP, _SMOOTHING, _LEAST_SIZE = 0.1, 0.1, 1e-3
+_WARM_UP, _SMOOTHING = 0.1, 0.1
 # On a CPU, each core takes so many images at a time. That bounds the memory too.
 _CPU_IMAGES = 4
 _CHECKPOINT = "checkpoint"
@@ -84,7 +84,7 @@ def reached_weights(network: Network, spec: FeatureSpec) -> list[str]:
 def _by_channel_size(update: Array, weight: Array) -> Array:
     """Folding in the batch norms has left each output channel on a scale of its own."""
     axes = tuple(range(max(weight.ndim - 1, min(weight.ndim, 1))))
-    return update * jnp.maximum(jnp.sqrt((weight * weight).mean(axes, keepdims=True)), _LEAST_SIZE)
+    return update * jnp.sqrt(jnp.square(weight).mean(axes, keepdims=True))
 
 
 def _optimiser(rate: float, steps: int) -> optax.GradientTransformation:

@@ -132,10 +132,10 @@ def choose(candidates: Sequence[Candidate], task: Task | None) -> Candidate:
         return best
     is_slight = CLEAR_MAJORITY * covered <= len(folders.dataset.examples)
     # Folders cannot give an image a second class.
-    if "multi-label" in (task, best.dataset.task) and not is_slight:
+    if task == "multi-label" and not is_slight:
         return best
     if is_slight or _follows_folders(best, folders):
-        return folders
+        return best if best.dataset.task == "multi-label" and not is_slight else folders
     if best.dataset.task == "detection":
         return best
     raise _refusal(best, folders)

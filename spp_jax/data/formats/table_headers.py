@@ -213,8 +213,8 @@ def _with_marks(header: Header, body: Sequence[Sequence[str]]) -> Header | None:
 
     def lists_marks(column: int) -> bool:
         """Whether it names the marked classes again."""
-        marked = ((row, i) for row in body for i in marks if mark_of(row[i]))
-        return all(header.headings[i] in row[column] for row, i in marked)
+        marked = [(row, i) for row in body for i in marks if mark_of(row[i])]
+        return bool(marked) and all(header.headings[i] in row[column] for row, i in marked)
 
     roles = {k: i for k, i in header.columns.items() if k not in _BOX_ROLES or not has_marks(i)}
     others = _unused(header.headings, roles)
