@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments import architectures, caltech101, voc_classification, voc_detection
+from experiments import architectures, caltech101, voc_adapted, voc_classification, voc_detection
 from experiments.support import paper_figures
 from experiments.support.report import short_name
 from spp_jax.viz.figures import plain
@@ -180,3 +180,9 @@ def detection_figure(settings: voc_detection.Settings, results: voc_detection.Re
         {name: ours},
         {"paper: ZF-5, VOC 2007, fitted on 5011 images and tested on 4952": _DETECTION},
     )
+
+
+def adapted_claims(results: voc_adapted.Results) -> Figure:
+    changes = {each["claim"]: each for each in results["claims"].values()}
+    theirs = {claim.name: claim.in_paper for claim in voc_adapted.CLAIMS if claim.name in changes}
+    return intervals("The paper's claims about detection, on a pretrained network", changes, theirs)

@@ -33,7 +33,7 @@ from spp_jax.cli.runner import run
 from spp_jax.data import Dataset, open_dataset
 from spp_jax.data.formats.names import Format
 from spp_jax.data.images.decoding import ImageSource, image_digest, succeeded
-from spp_jax.errors import InputError
+from spp_jax.errors import InputError, require_positive
 from spp_jax.loading import load_network
 from spp_jax.models import Network
 from spp_jax.models.names import LITE0
@@ -64,6 +64,8 @@ class Settings:
     """Ways of testing each."""
     out: Path = Path("runs/views.json")
     """The result file."""
+    every: int = 1
+    """Take one image in so many, to save time."""
     format: Format | None = None
     """The format of --data. By default, it is recognised."""
     images: Path | None = None
@@ -112,6 +114,7 @@ def paired_change(new: Bool[Host, "N"], old: Bool[Host, "N"]) -> dict[str, objec
 
 def measure(settings: Settings) -> Results:
     require_result_file(settings.out)
+    require_positive(**{"--every": settings.every})
     dataset = open_dataset(
         settings.data, "classification", format=settings.format, images=settings.images
     )
@@ -119,6 +122,7 @@ def measure(settings: Settings) -> Results:
     for name in settings.backbones:
         network = load_network(name)
         images, labels = known_images(network, dataset)
+        images, labels = images[:: settings.every], labels[:: settings.every]
         right = {views: top_classes(network, images, views) == labels for views in settings.views}
         results[name] = {
             "images": len(images),

@@ -10,32 +10,30 @@ At the paper's settings it needs an accelerator, and the cache that docs/scaling
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from itertools import product, starmap
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, cast, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 from experiments.support import paper_figures
 from experiments.support.detection_study import RESAMPLES, Recipe, Study
+from experiments.support.ledger import Ledger, Results
 from experiments.support.report import (
     CHANGE_COLUMNS,
     NOT_RUN,
     Table,
     change_cells,
-    hardware,
     paper,
     percent,
     print_tables,
     require_result_file,
     short_name,
-    write_result,
 )
 from spp_jax import detect
 from spp_jax.cli.runner import run
 from spp_jax.data import Example, open_dataset
-from spp_jax.data.files import read_json
 from spp_jax.data.formats.names import Format
 from spp_jax.detect.config import SvmLayer
 from spp_jax.detect.paper.detector import PaperDetector
@@ -47,13 +45,12 @@ from spp_jax.loading import load_network
 from spp_jax.models.backbones.efficientnet import LITE0
 from spp_jax.precision import Precision, matmul_precision
 from spp_jax.progress import log
-from spp_jax.settings import changed, digest
+from spp_jax.settings import changed
 
 Method = Literal["1 scale", "5 scales", "R-CNN"]
 Layer = Literal["pool5", "fc6", "ftfc6", "ftfc7", "ftfc7 bb"]
 BEST: Layer = "ftfc7 bb"
 _SPP = ("1 scale", "5 scales")
-Results = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -180,23 +177,12 @@ def _claims(rows: Collection[str]) -> list[tuple[str, str, str]]:
 
 
 class _Run:
-    """Fills `--out`. A figure there that was made from the same is kept."""
-
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.out, self.study = settings, Path(settings.out), open_study(settings)
+        self.settings, self.study = settings, open_study(settings)
         self.base = cache(lambda name: base_recipe(settings, name, self.study.training))
-        self.rows: dict[str, list[Recipe]] = {}
-        saved = read_json(self.out) if self.out.exists() else None
-        earlier = saved.get("results") if isinstance(saved, dict) else None
-        self.results: Results = {
-            "scores": {},
-            "seconds": {},
-            "claims": {},
-            "hardware": hardware(),
-            "images": self.study.counts,
-            # Every figure by a digest of what it was made from, those of other flags included.
-            "finished": earlier.get("finished", {}) if isinstance(earlier, dict) else {},
-        }
+        self.ledger = Ledger(Path(settings.out), settings)
+        self.results = self.ledger.results
+        self.results["images"] = self.study.counts
 
     def recipe(self, model: Model) -> Recipe:
         network, base, _ = self.base(model.backbone)
@@ -208,32 +194,16 @@ class _Run:
         is_in_paper = (model.method, model.layer) in paper_figures.DETECTION
         return is_in_paper and (model.layer != "fc6" or bool(own_layers(network, config.windows)))
 
-    def _record(self, table: str, name: str, source: object, compute: Callable[[], object]) -> None:
-        key = digest(table, source)[:24]
-        if key not in self.results["finished"]:
-            log.info("Measuring the %s of %s", table, name)
-            self.results["finished"][key] = compute()
-        self.results[table][name] = self.results["finished"][key]
-        write_result(self.out, self.settings, self.results)
-
     def score(self, name: str, *models: Model) -> None:
-        recipes = self.rows[name] = list(map(self.recipe, models))
-        self._record("scores", name, self.study.key(*recipes), partial(self.study.scores, *recipes))
+        self.ledger.score(name, self.study, *map(self.recipe, models))
 
     def time(self, name: str, model: Model) -> None:
         def compute() -> object:
             return seconds_per_image(self.study.fit(recipe), self.study.testing[0].image)
 
         recipe = self.recipe(model)
-        self._record("seconds", name, (self.study.key(recipe), self.results["hardware"]), compute)
-
-    def compare(self, claim: str, row: str, baseline: str) -> None:
-        def compute() -> object:
-            return {"claim": claim, "row": row, "against": baseline} | self.study.change(*sides)
-
-        sides = self.rows[row], self.rows[baseline]
-        source = row, baseline, [self.study.key(*side) for side in sides]
-        self._record("claims", f"{row} against {baseline}", source, compute)
+        source = self.study.key(recipe), self.results["hardware"]
+        self.ledger.record("seconds", name, source, compute)
 
     def _vary(self, first: Model) -> None:
         if self.settings.compress:
@@ -273,8 +243,8 @@ class _Run:
                 self.time(model.method, model)
         if best:
             self._vary(best)
-        for claim in _claims(self.rows):
-            self.compare(*claim)
+        for claim in _claims(self.ledger.rows):
+            self.ledger.compare(*claim)
         return last
 
 

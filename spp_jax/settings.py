@@ -9,14 +9,25 @@ import typing
 from typing import Any, TypeVar
 
 Config = TypeVar("Config")
+_ADDED = "added"
+
+
+def added(default: Config) -> Config:
+    """A field that is newer than its class's released keys: at its default, JSON leaves it out."""
+    return dataclasses.field(default=default, metadata={_ADDED: True})
 
 
 def to_json(value: Any) -> Any:
     """Plain lists, dicts and scalars."""
 
     def fields(other: Any) -> Any:
-        is_config = dataclasses.is_dataclass(other) and not isinstance(other, type)
-        return dataclasses.asdict(other) if is_config else str(other)
+        if not dataclasses.is_dataclass(other) or isinstance(other, type):
+            return str(other)
+        return {
+            field.name: getattr(other, field.name)
+            for field in dataclasses.fields(other)
+            if _ADDED not in field.metadata or getattr(other, field.name) != field.default
+        }
 
     return json.loads(json.dumps(value, default=fields))
 

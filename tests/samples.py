@@ -5,11 +5,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from flax import nnx
 from PIL import Image
 from sklearn.datasets import load_sample_image
 
 from spp_jax.data import Example, Objects
-from spp_jax.models import Preprocessing, paper_network
+from spp_jax.models import Network, Preprocessing, paper_network
+from spp_jax.models.backbones.configs import ResNetConfig
+from spp_jax.models.backbones.resnet import ResNet
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format1"
 COLOURS = {"blue": (30, 60, 230), "green": (30, 220, 50), "red": (230, 40, 30)}
@@ -76,6 +79,12 @@ def scene_folder(root, train=8, test=3):
     for split, seeds in (("train", range(train)), ("test", range(train, train + test))):
         (root / f"{split}.txt").write_text("\n".join(f"scene{seed}" for seed in seeds))
     return root
+
+
+@cache
+def tiny_resnet():
+    backbone = ResNet(ResNetConfig((1, 1, 1, 1), (8, 8, 16, 16), 8), rngs=nnx.Rngs(0))
+    return Network(backbone, preprocessing=Preprocessing(deviation=(64.0,) * 3))
 
 
 @cache

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.support.windows import Windows
 from spp_jax import detect
 from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.data import Example
@@ -31,6 +32,12 @@ class Recipe(NamedTuple):
     config: detect.DetectorConfig
     # Of the truncated SVDs that replace the fc layers, if any do.
     ranks: tuple[int, ...] = ()
+    windows: Windows = Windows()
+
+    def made_from(self) -> tuple[object, ...]:
+        # Results that were stored before there were other windows keep their keys.
+        other = () if self.windows == Windows() else (self.windows,)
+        return network_digest(self.network), self.config, self.ranks, *other
 
 
 def resampled_maps(
@@ -92,19 +99,23 @@ class Study:
 
     def key(self, *recipes: Recipe) -> str:
         """Changes whenever their detections could."""
-        made_from = [(network_digest(network), *rest) for network, *rest in recipes]
-        return digest(self._data, made_from, self.precision)
+        return digest(self._data, [recipe.made_from() for recipe in recipes], self.precision)
 
-    def _fit_anew(self, network: Network, config: detect.DetectorConfig) -> PaperDetector:
-        return fit_paper(network, self.training, self.classes, config)
+    def _fit_anew(
+        self, network: Network, config: detect.DetectorConfig, windows: Windows
+    ) -> PaperDetector:
+        proposer = windows.for_fitting(config.proposals, self.training)
+        return fit_paper(network, self.training, self.classes, config, proposer)
 
     def fit(self, recipe: Recipe) -> PaperDetector:
-        detector = self._fit(recipe.network, recipe.config)
+        detector = self._fit(recipe.network, recipe.config, recipe.windows)
         return detector.compressed(recipe.ranks) if recipe.ranks else detector
 
     def found(self, *recipes: Recipe) -> list[Detections]:
         def compute() -> Arrays:
-            found, _ = detect.detect_all(list(map(self.fit, recipes)), self.testing, self.classes)
+            detectors = list(map(self.fit, recipes))
+            proposer = recipes[0].windows.for_testing(recipes[0].config.proposals)
+            found, _ = detect.detect_all(detectors, self.testing, self.classes, proposer)
             every, ends = Detections.join(found), np.cumsum(list(map(len, found)))
             return {
                 "boxes": every.boxes,

@@ -114,6 +114,10 @@ DETECTION = {
     ("R-CNN", "ftfc7"): 55.1,
     ("R-CNN", "ftfc7 bb"): 59.2,
 }
+# Table 9's R-CNN, which has AlexNet.
+RCNN_POOL5 = 44.2
+# Section 4.3: ftfc7 at five scales, tested on EdgeBoxes, by the windows that it was fitted on.
+ON_EDGE_BOXES = {"selective-search": 52.8, "both": 56.3}
 # Table 10: seconds per image on a GPU, for (convolutions, fc layers).
 DETECTION_SECONDS = {"1 scale": (0.053, 0.089), "5 scales": (0.293, 0.089), "R-CNN": (14.37, 0.089)}
 

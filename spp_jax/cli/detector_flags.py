@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from spp_jax.detect.config import DetectorConfig, Method, Preset, SvmLayer
+from spp_jax.detect.config import DetectorConfig, LastStageConfig, Method, Preset, SvmLayer
 from spp_jax.errors import InputError, require_positive
 from spp_jax.progress import log
 from spp_jax.settings import changed
@@ -48,19 +48,20 @@ class PaperFlags:
     """For the paper's pipeline. Without --preset, any of these selects small-data."""
 
     scales: tuple[int, ...] | None = None
-    """Short sides. small-data chooses them from the boxes; the paper has five."""
+    """Short sides. The paper has five; the others choose them from the boxes."""
     proposals: Method | None = None
-    """edge-boxes in small-data, selective-search in the paper."""
+    """edge-boxes in small-data, and otherwise selective-search."""
     max_windows: int | None = None
-    """From each method: 1000 in small-data, 2000 in the paper."""
+    """From each method: 1000 in small-data, and otherwise 2000."""
     edge_model: Path | None = None
     """OpenCV's structured-edge model for EdgeBoxes. None is needed."""
     proposal_files: tuple[Path, ...] = ()
     """Train on the proposals in these .npz or R-CNN .mat files."""
     layer: SvmLayer | None = None
-    """What the SVMs see: pool5 in small-data, fc7 in the paper."""
+    """What the SVMs see: fc7 in the paper, and otherwise pool5."""
     fine_tune_steps: int | None = None
-    """Batches of fc fine-tuning: 0 in small-data, 300000 in the paper."""
+    """Batches of fine-tuning. Of fc layers, 0 in small-data and 300000 in the paper; of the last
+    stage in paper-adapted, about one for each image."""
     no_regression: bool = False
     """Leave out box regression."""
     rcnn: bool = False
@@ -69,20 +70,36 @@ class PaperFlags:
     """Another split or dataset, whose boxes only add positives."""
     compress: tuple[int, ...] = ()
     """Ranks of truncated SVDs that replace fc6 and fc7, such as 1024 256."""
+    last_stage_windows: int | None = None
+    """The best windows of an image, which the backbone's last stage scores again. 64 or more in
+    paper-adapted, and otherwise 0."""
+
+    def _last_stage(self, base: LastStageConfig) -> LastStageConfig:
+        windows = self.last_stage_windows
+        has_other_layers = self.rcnn or self.layer in ("fc6", "fc7")
+        if windows and has_other_layers:
+            raise InputError("--last-stage-windows cannot go with --rcnn, --layer fc6 or fc7")
+        if has_other_layers or not (base.windows if windows is None else windows):
+            return LastStageConfig()
+        tuning = changed(base.fine_tuning, steps=self.fine_tune_steps)
+        return changed(base, windows=windows, fine_tuning=tuning)
 
     def applied_to(self, base: DetectorConfig, seed: int) -> DetectorConfig:
         edges = str(self.edge_model.absolute()) if self.edge_model else None
         proposals = {"method": self.proposals, "max_windows": self.max_windows, "edge_model": edges}
+        last_stage = self._last_stage(base.last_stage)
+        fc_steps = None if last_stage.windows else self.fine_tune_steps
         config = replace(
             base,
             proposals=changed(base.proposals, **proposals),
             windows=changed(base.windows, scales=self.scales, warp=self.rcnn),
-            fine_tuning=changed(base.fine_tuning, steps=self.fine_tune_steps),
-            svm=changed(base.svm, layer=self.layer or ("fc7" if self.fine_tune_steps else None)),
+            fine_tuning=changed(base.fine_tuning, steps=fc_steps),
+            svm=changed(base.svm, layer=self.layer or ("fc7" if fc_steps else None)),
             regression=changed(base.regression, enabled=not self.no_regression),
             # R-CNN would run the network again on each refined box.
             refinements=0 if self.rcnn or self.no_regression else base.refinements,
             seed=seed,
+            last_stage=last_stage,
         )
         ranks = self.compress
         if ranks and (config.svm.layer == "pool5" or len(ranks) != 2 or min(ranks) < 1):

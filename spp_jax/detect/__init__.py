@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from spp_jax.detect.config import (
         DetectorConfig,
         FineTuneConfig,
+        LastStageConfig,
         MapPooling,
         ProposalConfig,
         RegressionConfig,
@@ -38,6 +39,7 @@ else:
             "detect.config": [
                 "DetectorConfig",
                 "FineTuneConfig",
+                "LastStageConfig",
                 "MapPooling",
                 "ProposalConfig",
                 "RegressionConfig",
@@ -68,6 +70,7 @@ __all__ = [
     "DetectorConfig",
     "FineTuneConfig",
     "Framing",
+    "LastStageConfig",
     "LearnedConfig",
     "LearnedDetector",
     "MapPooling",

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABCMeta
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from spp_jax.data.limits import MAX_WINDOWS
 from spp_jax.errors import InputError, require_choice, require_positive
 from spp_jax.ops.bins import PAPER_LEVELS, Level
+from spp_jax.settings import added
 
-Preset = Literal["learned", "accurate", "small-data", "paper"]
+Preset = Literal["learned", "accurate", "small-data", "paper", "paper-adapted"]
 Method = Literal["selective-search", "edge-boxes", "both"]
 SvmLayer = Literal["pool5", "fc6", "fc7"]
 
@@ -55,6 +56,8 @@ class WindowConfig:
     normalise: bool = False
     # The R-CNN baseline: warp each box to `target_side` and run the network on it.
     warp: bool = False
+    # If positive, sample each box on a grid of this side, and pool the last stage's maps of that.
+    stage_grid: int = added(0)
 
     def __post_init__(self) -> None:
         if not self.scales or not 0 < min(self.scales) <= max(self.scales) <= 4096:
@@ -102,6 +105,8 @@ class SvmConfig:
     cache_values: int = 2**27
     # The most that all classes hold together, at 2 bytes each. A third of either is for positives.
     total_cache_values: int = 2**31
+    # A negative that scores less leaves the cache.
+    evict_below: float = added(-1.2)
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,28 @@ class RegressionConfig:
     least_iou: float = 0.5
     # For each class. A random sample is taken if there are more.
     max_windows: int = 20_000
+    # First fit one regressor for many classes. Each class's own then learns what that leaves.
+    shared: bool = added(False)
+
+
+@dataclass(frozen=True)
+class LastStageConfig:
+    """A second look at the best windows, with the backbone's last stage after the pooling."""
+
+    # For each image. Zero skips the second look.
+    windows: int = 0
+    grid: int = 14
+    # By Adam. The stage's rate is relative to the size of each unit's weights.
+    fine_tuning: FineTuneConfig = FineTuneConfig(
+        steps=0, learning_rate=2e-3, batch_size=64, new_learning_rate=1e-3, mirror=True
+    )
+
+    def __post_init__(self) -> None:
+        require_positive(grid=self.grid)
+        if not 0 <= self.windows <= MAX_WINDOWS:
+            raise InputError(
+                f"the last stage's windows must be from 0 to {MAX_WINDOWS}; got {self.windows}"
+            )
 
 
 def require_seed(seed: int) -> None:
@@ -133,6 +160,7 @@ class DetectorConfig(metaclass=ABCMeta):  # noqa: B024
     # Average each box that NMS keeps with the boxes that it overlaps by half.
     voting: bool = False
     seed: int = 0
+    last_stage: LastStageConfig = added(LastStageConfig())
 
     def __post_init__(self) -> None:
         require_choice("layer", self.svm.layer, SVM_LAYERS)
@@ -142,3 +170,13 @@ class DetectorConfig(metaclass=ABCMeta):  # noqa: B024
     def mirrors(self) -> bool:
         """Whether fine-tuning will ask for the maps of mirror images."""
         return self.fine_tuning.mirror and self.fine_tuning.steps > 0 and self.svm.layer != "pool5"
+
+    def for_last_stage(self) -> DetectorConfig:
+        """The settings of the detector that takes the second look."""
+        return replace(
+            self,
+            windows=replace(self.windows, stage_grid=self.last_stage.grid, warp=False),
+            svm=replace(self.svm, layer="pool5"),
+            refinements=0,
+            last_stage=LastStageConfig(),
+        )

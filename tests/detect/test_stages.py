@@ -20,9 +20,9 @@ from spp_jax.detect import (
     WindowConfig,
 )
 from spp_jax.detect.layers import Linear, through, truncated
-from spp_jax.detect.paper import finetune, fitting, svm
+from spp_jax.detect.paper import batches, finetune, fitting, regression, svm
 from spp_jax.detect.paper.detector import PaperDetector
-from spp_jax.detect.paper.rcnn import extractor_for
+from spp_jax.detect.paper.extractors import extractor_for
 from spp_jax.detect.paper.training_set import TrainingImage, report_recall
 from spp_jax.detect.paper.windows import WindowFeatures, nearest_scale
 from spp_jax.detect.running import detect_each, sharing_cores
@@ -103,12 +103,12 @@ def test_rcnn_runs_the_network_on_each_warped_box():
 
 def test_fine_tuning_samples_and_schedule_are_the_paper_s():
     config = FineTuneConfig()
-    assert finetune.window_labels(strip(50, 49, 11, 9), config).tolist() == [2, 2, 0, 0, -1]
-    assert finetune.window_labels(strip(50, 49, difficult=True), config).tolist() == [-1, -1, 0]
-    assert finetune.window_labels(strip(49, positives_only=True), config).tolist() == [2, -1]
+    assert batches.window_labels(strip(50, 49, 11, 9), config).tolist() == [2, 2, 0, 0, -1]
+    assert batches.window_labels(strip(50, 49, difficult=True), config).tolist() == [-1, -1, 0]
+    assert batches.window_labels(strip(49, positives_only=True), config).tolist() == [2, -1]
     labels = np.repeat([-1, 0, 3], [50, 500, 5])
     assert np.bincount(
-        labels[finetune.draw_batch(labels, config, np.random.default_rng(0))]
+        labels[batches.draw_batch(labels, config, np.random.default_rng(0))]
     ).tolist() == [96, 0, 0, 32]
     rates = [finetune.learning_rate_at(step, config) for step in (249_999, 250_000)]
     assert (rates, config.steps) == (pytest.approx([1e-4, 1e-5]), 300_000)
@@ -127,8 +127,8 @@ def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(
 
     monkeypatch.setattr(detect.TrainingSet, "stream", stream)
     monkeypatch.setattr(finetune, "_step", step)
-    monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 1)
-    monkeypatch.setattr(finetune, "_IMAGES_PER_ROUND", 2)
+    monkeypatch.setattr(batches, "_STEPS_PER_ROUND", 1)
+    monkeypatch.setattr(batches, "_IMAGES_PER_ROUND", 2)
     images = [*2 * [strip(60, 30)], strip(90), *100 * [strip(positives_only=True)]]
     detect.fine_tune(
         replace(data, images=images), (), replace(CONFIG.fine_tuning, steps=10, mirror=True)
@@ -223,8 +223,15 @@ def test_regression_moves_unseen_windows_towards_their_objects(data):
     assert np.concatenate(gains).mean() > 0.03
 
 
+def test_a_shared_regressor_serves_a_class_that_has_no_windows_of_its_own():
+    rows, kernel = noise(300, 6).astype(np.float32), noise(6, 4, seed=1).astype(np.float32)
+    samples = [(rows.copy(), rows @ kernel), (rows[:0], np.zeros((0, 4), np.float32))]
+    for layer in regression._around_a_shared_one(samples, 1.0, np.random.default_rng(0)):
+        assert_allclose(layer(rows), rows @ kernel, atol=0.01)
+
+
 def test_interrupted_fine_tuning_continues_to_the_same_weights(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(finetune, "_STEPS_PER_ROUND", 8)
+    monkeypatch.setattr(batches, "_STEPS_PER_ROUND", 8)
     monkeypatch.setattr(finetune, "SECONDS_BETWEEN_CHECKPOINTS", 0)
     # Its own cache, or later tests would reuse layers that were made in these short rounds.
     monkeypatch.setenv("SPP_JAX_CACHE", str(tmp_path / "whole"))

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from spp_jax.models.backbones.linear import Initialisation, centred
+from spp_jax.models.folded import in_proportion
 from spp_jax.shapes import Array
 
 
@@ -54,16 +54,6 @@ _PLATEAU = optax.contrib.reduce_on_plateau(0.1, PLATEAU_EPOCHS, rtol=1e-3, min_s
 _plateau_update = jax.jit(_PLATEAU.update)
 
 
-def _in_proportion(update: Array, weights: Array | None) -> Array:
-    """To the size of each unit's weights, or of a whole vector.
-
-    Folding a batch norm scales each unit by its own factor, so that no one rate would suit them.
-    """
-    assert weights is not None
-    inputs = tuple(range(max(weights.ndim - 1, 1)))
-    return update * jnp.sqrt(jnp.square(weights).mean(inputs, keepdims=True))
-
-
 def _by_inputs(update: Array, _: Array | None) -> Array:
     """Adam moves all of a unit's weights at once, and fc6 has tens of thousands."""
     return update * (_PLAIN_INPUTS / len(update)) if update.ndim > 1 else update
@@ -83,7 +73,7 @@ def _fine_tuning(trains_backbone: bool) -> optax.GradientTransformation:
         {
             "new": adam(_by_inputs),
             "fc7": optax.chain(adam(_by_inputs), optax.scale(_FC7_GAIN)),
-            "pretrained": adam(_in_proportion) if trains_backbone else optax.set_to_zero(),
+            "pretrained": adam(in_proportion) if trains_backbone else optax.set_to_zero(),
         },
         lambda params: jax.tree.map_with_path(part, params),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import InitVar, asdict, dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 
 from spp_jax.detect.config import (
     DetectorConfig,
@@ -16,19 +16,10 @@ from spp_jax.detect.config import (
 )
 from spp_jax.errors import InputError, require_positive
 from spp_jax.models.names import DINOV2_SMALL
+from spp_jax.settings import added, to_json
 
 LEAST_SIDE, GREATEST_SIDE = 64, 2048
 _VISITS_OF_PIXELS, _MOST_PIXEL_SAMPLES = 2, 8
-# Settings that released checkpoints' keys do not have.
-_LATER = (
-    "patches",
-    "visits",
-    "edge_windows",
-    "pixel_samples",
-    "mirrored_pass",
-    "fused_boxes",
-    "bfloat16",
-)
 
 
 @dataclass(frozen=True)
@@ -117,19 +108,19 @@ class LearnedConfig:
     depths: tuple[int, ...] = (1, 2, 2)
     # Windows that reach the SVMs, from each image or tile.
     windows_kept: int = 100
-    patches: Patches = Patches()
+    patches: Patches = added(Patches())
     # Times that the first stage sees each mosaic. Running Lite0 costs two such visits.
-    visits: int = 5
+    visits: int = added(5)
     # Loose boxes that the refiner learns from, at each visit.
-    edge_windows: int = 16
+    edge_windows: int = added(16)
     # The refiner also sees so many pixels along each step of its grid.
-    pixel_samples: int = 0
+    pixel_samples: int = added(0)
     # Detect in the mirror image too, if training shows them, and average. It takes twice as long.
-    mirrored_pass: bool = False
+    mirrored_pass: bool = added(False)
     # Average each box that NMS keeps with the windows that nearly coincide with it.
-    fused_boxes: bool = False
+    fused_boxes: bool = added(False)
     # While fitting, multiply in bfloat16 on a CPU that does that faster.
-    bfloat16: bool = False
+    bfloat16: bool = added(False)
 
     def __post_init__(self, *_ignored: object) -> None:
         require_seed(self.seed)
@@ -168,9 +159,7 @@ class LearnedConfig:
     def key(self) -> object:
         """For checkpoints. It has the ignored arguments too, so that released ones are found."""
         ignored = ("fine_tuning", "regression", "voting")
-        unused = [name for name in _LATER if getattr(self, name) == getattr(LearnedConfig, name)]
-        used = {name: value for name, value in asdict(self).items() if name not in unused}
-        return used | {name: getattr(self, name) for name in ignored}
+        return to_json(self) | {name: getattr(self, name) for name in ignored}
 
     def for_detecting(self) -> LearnedConfig:
         """Without what only fitting reads, so that like detectors share their programs."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import (
@@ -18,19 +20,21 @@ from spp_jax.data.images.decoding import (
     UnreadableImageError,
     attempt,
     decode_once,
+    image_digest,
 )
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.detect.config import DetectorConfig
+from spp_jax.detect.config import DetectorConfig, LastStageConfig
 from spp_jax.detect.interface import MOST_PER_CLASS, BaseDetector, Search
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
+from spp_jax.detect.paper.extractors import extractor_for
 from spp_jax.detect.paper.proposer import Proposer
-from spp_jax.detect.paper.rcnn import extractor_for
 from spp_jax.detect.paper.windows import MapExtractor, WindowFeatures
-from spp_jax.detect.suppression import suppress, voted
+from spp_jax.detect.suppression import suppress, survivors, voted
 from spp_jax.detect.windows import checked_proposals
 from spp_jax.errors import InputError
 from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
+from spp_jax.models.weights import weights_digest, weights_of, with_weights
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
 from spp_jax.parallel import require_unforked
 from spp_jax.settings import from_json
@@ -41,6 +45,11 @@ if TYPE_CHECKING:
 
 # Refinement takes this many of the best boxes, after dropping near copies.
 _REFINED, _REFINED_IOU = 256, 0.6
+# A shortlist has no two boxes that overlap by more, and is drawn from so many times its length.
+_SHORTLIST_IOU, _SHORTLIST_DEPTH = 0.6, 16
+# Voting draws its boxes together, and those that then overlap by more count as one.
+_VOTED_IOU = 0.75
+_SECOND, _TUNED = "second.", "tuned."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +62,8 @@ class PaperDetector(BaseDetector):
     svms: Linear
     regressors: Linear
     seen: Seen = Seen()
+    # With `config.last_stage`, this one only makes a shortlist, and the second has the last word.
+    second: PaperDetector | None = None
 
     shares_windows: ClassVar[bool] = True
 
@@ -112,6 +123,38 @@ class PaperDetector(BaseDetector):
 
     def _candidates(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
         """The boxes scored and regressed for each class, before NMS."""
+        if self.second:
+            return self.second._candidates(image, self.shortlist(image, boxes, cache), cache)
+        return self._first_look(image, boxes, cache)
+
+    def shortlist(
+        self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool = False
+    ) -> Float[Host, "M 4"]:
+        """The best regressed boxes, of any class, for the last stage."""
+        if not cache:
+            return self._best_boxes(image, boxes, cache)
+        key = hashlib.sha256(image_digest(image).encode() + boxes.tobytes()).hexdigest()
+        stored = self._shortlists.fetch(
+            key, lambda: {"boxes": self._best_boxes(image, boxes, True)}
+        )
+        return stored["boxes"]
+
+    @cached_property
+    def _shortlists(self) -> ArrayCache:
+        layers = weights_digest(as_arrays([*self.hidden, self.svms, self.regressors]))
+        config = replace(self.config, last_stage=LastStageConfig(self.config.last_stage.windows))
+        return ArrayCache.of("shortlists", self.extractor.digest, layers, config)
+
+    def _best_boxes(
+        self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool
+    ) -> Float[Host, "M 4"]:
+        found, most = self._first_look(image, boxes, cache), self.config.last_stage.windows
+        found = found.take(np.argsort(-found.scores, kind="stable")[: _SHORTLIST_DEPTH * most])
+        best = found.take(survivors(found.boxes, found.scores, _SHORTLIST_IOU, 2 * most))
+        best = voted(best, found) if self.config.voting else best
+        return best.boxes[survivors(best.boxes, best.scores, _VOTED_IOU, most)]
+
+    def _first_look(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
         size = size_of(image.image)
         boxes = checked_proposals(boxes, size)
         features_of = self.extractor.of(image, size, cache=cache)
@@ -144,15 +187,30 @@ class PaperDetector(BaseDetector):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         description = {"classes": self.classes, "config": self.config, "seen": self.seen.as_json()}
         parts = as_arrays([*self.hidden, self.svms, self.regressors])
+        if second := self.second:
+            own, tuned = weights_of(self.network), weights_of(second.network)
+            parts |= {_TUNED + k: v for k, v in tuned.items() if not np.array_equal(v, own[k])}
+            layers = as_arrays([second.svms, second.regressors])
+            parts |= {_SECOND + name: array for name, array in layers.items()}
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
 
 
+def _under(prefix: str, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {k.removeprefix(prefix): v for k, v in parts.items() if k.startswith(prefix)}
+
+
 def restore_detector(bundle: Bundle, network: Network) -> PaperDetector:
-    *hidden, svms, regressors = from_arrays(saved_parts(bundle))
+    parts, second = saved_parts(bundle), None
+    *hidden, svms, regressors = from_arrays({k: v for k, v in parts.items() if k[0].isdigit()})
     config = from_json(DetectorConfig, bundle.description["config"])
     classes = tuple(bundle.description["classes"])
     seen = Seen.from_json(bundle.description.get("seen"))
-    return PaperDetector(network, classes, config, tuple(hidden), svms, regressors, seen)
+    if config.last_stage.windows:
+        tuned = with_weights(network, weights_of(network) | _under(_TUNED, parts))
+        its_svms, its_regressors = from_arrays(_under(_SECOND, parts))
+        its_config = config.for_last_stage()
+        second = PaperDetector(tuned, classes, its_config, (), its_svms, its_regressors)
+    return PaperDetector(network, classes, config, tuple(hidden), svms, regressors, seen, second)
 
 
 def detect_together(

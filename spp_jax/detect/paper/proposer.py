@@ -6,17 +6,18 @@ import hashlib
 import math
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from spp_jax.cache.arrays import ArrayCache
+from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.data.files import read_bytes
 from spp_jax.data.images.decoding import ImageSource, image_digest, image_name, open_image
 from spp_jax.data.images.resizing import Size, resize, size_of
 from spp_jax.data.limits import MAX_TEXT_BYTES
-from spp_jax.detect.config import ProposalConfig
+from spp_jax.detect.config import Method, ProposalConfig
 from spp_jax.detect.paper.opencv import edge_boxes, selective_search
 from spp_jax.detect.paper.proposal_files import image_key, read_proposal_files
 from spp_jax.errors import InputError
@@ -27,6 +28,7 @@ from spp_jax.shapes import Float, Host
 _GRID_STEP = 1 / 3
 _MOST_WINDOWS_PER_SHAPE = 400
 _SMALLEST_SIDE = 8
+_BOTH: tuple[Method, ...] = ("selective-search", "edge-boxes")
 
 
 def grid_boxes(size: Size, shapes: Sequence[tuple[float, float]]) -> Float[Host, "N 4"]:
@@ -48,9 +50,9 @@ def _search(image: Image.Image, config: ProposalConfig) -> Float[Host, "N 4"]:
     if min(height, width) < _SMALLEST_SIDE:
         return np.array([[0, 0, *image.size]], np.float32)
     pixels = resize(image, (height, width))
-    if config.method != "edge-boxes":
+    if config.method == "selective-search":
         found.append(selective_search(pixels, config.max_windows))
-    if config.method != "selective-search":
+    else:
         found.append(edge_boxes(pixels, config.max_windows, config.edge_model))
     growth = np.array(2 * [image.width / width, image.height / height], np.float32)
     return np.concatenate(found) * growth
@@ -67,22 +69,29 @@ class Proposer:
         self.config, self.files = config, tuple(map(str, files))
         self._imported = read_proposal_files(self.files)
         model = read_bytes(Path(config.edge_model), MAX_TEXT_BYTES) if config.edge_model else b""
-        settings = config.method, config.max_windows, config.side, hashlib.sha256(model).hexdigest()
-        self._cache = ArrayCache.of("proposals", *settings)
+        settings = config.max_windows, config.side, hashlib.sha256(model).hexdigest()
+        self._caches = {
+            method: ArrayCache.of("proposals", method, *settings)
+            for method in (_BOTH if config.method == "both" else [config.method])
+        }
 
     def __call__(self, source: ImageSource, *, cache: bool = False) -> Float[Host, "N 4"]:
         """Distinct boxes inside the image, in a fixed order."""
         image = open_image(source)
         if self.files:
             boxes = self._look_up(image_name(source))
-        elif cache:
-            key = image_digest(source)
-            boxes = self._cache.fetch(key, lambda: {"boxes": _search(image, self.config)})["boxes"]
         else:
-            boxes = _search(image, self.config)
+            key = image_digest(source) if cache else None
+            boxes = np.concatenate([self._by(method, image, key) for method in self._caches])
         boxes = np.concatenate([boxes, grid_boxes(size_of(image), self.config.grid_shapes)])
         boxes = clip_boxes(boxes, size_of(image))
         return np.unique(boxes[box_area(boxes) > 0], axis=0)
+
+    def _by(self, method: Method, image: Image.Image, key: str | None) -> Float[Host, "N 4"]:
+        def search() -> Arrays:
+            return {"boxes": _search(image, replace(self.config, method=method))}
+
+        return (self._caches[method].fetch(key, search) if key else search())["boxes"]
 
     def _look_up(self, name: str) -> np.ndarray:
         # A demo or TFDS image is called by its dataset, a space, and its own name.

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spp_jax.data.images.decoding import ImageSource, decode_once, open_image
+from spp_jax.data.images.decoding import ImageSource, open_image
 from spp_jax.data.images.resizing import Size, resize
 from spp_jax.data.streaming.buckets import Job, run_in_buckets
 from spp_jax.detect.config import WindowConfig
-from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures, to_half
+from spp_jax.detect.paper.windows import RowExtractor, to_half
 from spp_jax.detect.windows import join_maps
 from spp_jax.models.compiled import compiled
 from spp_jax.ops.pyramid import pool
@@ -26,8 +25,8 @@ def _pool_crops(network: Network, config: WindowConfig, crops: Array, *_: object
     return to_half(join_maps([pool(maps[p.layer], p.levels) for p in config.pooling], config))
 
 
-class WarpExtractor(MapExtractor):
-    """There are no shared maps to cache, so the cache holds every box's features."""
+class WarpExtractor(RowExtractor):
+    """There are no shared maps to cache."""
 
     def _rows_to_store(
         self, source: ImageSource, size: Size, boxes: Float[Host, "N 4"]
@@ -39,35 +38,6 @@ class WarpExtractor(MapExtractor):
         )
         rows = np.zeros((len(boxes), self.width), np.float16)
         run = compiled(_pool_crops, self.network, self.config)
-        for index, row in run_in_buckets(run, jobs):
+        for index, row in run_in_buckets(run, jobs, has_fc=False):
             rows[index] = row
         return rows
-
-    def of(
-        self, source: ImageSource, size: Size, *, cache: bool = False
-    ) -> Callable[[np.ndarray], WindowFeatures]:
-        if cache:
-            return lambda boxes: self.stored_rows(source, size, boxes, slice(None))
-        image = decode_once(source)
-        return lambda boxes: WindowFeatures.of_rows(
-            self._rows_to_store(image, size, boxes).astype(np.float32)
-        )
-
-    def fill_cache(
-        self, source: ImageSource, size: Size, boxes: Float[Host, "N 4"], mirrored: bool = False
-    ) -> None:
-        self.stored_rows(source, size, boxes, [], mirrored)
-
-    def stored(
-        self,
-        source: ImageSource,
-        size: Size,
-        boxes: Float[Host, "N 4"],
-        chosen: Chosen,
-        mirrored: bool = False,
-    ) -> WindowFeatures:
-        return self.stored_rows(source, size, boxes, chosen, mirrored)
-
-
-def extractor_for(network: Network, config: WindowConfig) -> MapExtractor:
-    return (WarpExtractor if config.warp else MapExtractor)(network, config)

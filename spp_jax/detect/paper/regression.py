@@ -18,6 +18,7 @@ from spp_jax.shapes import Float, Host
 
 # Classes share a pass over the images while their features fit in this many values.
 _MOST_VALUES = 2**28
+_SHARED_WINDOWS = 6000
 REGRESSING = "learning to tighten boxes"
 
 
@@ -54,6 +55,23 @@ def _ridge(rows: Float[Host, "N D"], targets: Float[Host, "N 4"], strength: floa
     return Linear(ridge.coef_.T * gain, ridge.intercept_)
 
 
+def _around_a_shared_one(
+    samples: Sequence[tuple[Float[Host, "N D"], Float[Host, "N 4"]]],
+    strength: float,
+    random: np.random.Generator,
+) -> list[Linear]:
+    """Where an object ends looks much the same in every class, and a rare one has few windows."""
+    each = -(-_SHARED_WINDOWS // len(samples))
+    picks = [(*sample, random.permutation(len(sample[0]))[:each]) for sample in samples]
+    shared = _ridge(
+        np.concatenate([rows[chosen] for rows, _, chosen in picks]),
+        np.concatenate([targets[chosen] for _, targets, chosen in picks]),
+        strength,
+    )
+    own = (_ridge(rows, targets - shared(rows), strength) for rows, targets in samples)
+    return [Linear(shared.kernel + layer.kernel, shared.bias + layer.bias) for layer in own]
+
+
 def fit_regressors(
     data: TrainingSet, config: RegressionConfig = RegressionConfig(), seed: int = 0
 ) -> Linear:
@@ -74,5 +92,9 @@ def fit_regressors(
     for first in labels[:: room // most]:
         group = labels[first : first + room // most]
         visits, _ = data.sample_covering(group, config.least_iou, most, random)
-        layers += [_ridge(*sample, config.ridge) for sample in _samples(data, visits, group)]
+        samples = _samples(data, visits, group)
+        if config.shared:
+            layers += _around_a_shared_one(samples, config.ridge, random)
+        else:
+            layers += [_ridge(*sample, config.ridge) for sample in samples]
     return side_by_side(layers)

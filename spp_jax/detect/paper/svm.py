@@ -21,7 +21,7 @@ from spp_jax.shapes import Bool, Float, Host, Int
 
 # From the authors' release.
 MEAN_NORM, BIAS_MULTIPLIER = 20.0, 10.0
-HARD_ABOVE, EVICT_BELOW = -1.0001, -1.2
+HARD_ABOVE = -1.0001
 _SAMPLED_IMAGES = 32
 POSITIVES, MINING = "learning the objects", "learning the background"
 
@@ -95,7 +95,7 @@ class Miner:
             solver.fit(rows, is_positive)
         solution = Linear(solver.coef_.T, solver.intercept_)
         scores = solution(rows[len(self.positives) + len(self.ordinary) :])[:, 0]
-        hard = np.flatnonzero(scores >= EVICT_BELOW)
+        hard = np.flatnonzero(scores >= self.config.evict_below)
         kept = np.random.default_rng(self.overflows).permutation(hard)[: self.capacity // 2]
         share = 1 / (1 + self.overflows)
         self.svm = jax.tree.map(lambda a, b: a + share * (b - a), self.svm or solution, solution)

@@ -24,8 +24,8 @@ from spp_jax.data.images.resizing import Size, size_of
 from spp_jax.detect.box_sizes import NOTHING_TO_LEARN
 from spp_jax.detect.config import Method, WindowConfig
 from spp_jax.detect.interface import WindowSource
-from spp_jax.detect.paper.rcnn import extractor_for
-from spp_jax.detect.paper.windows import Chosen, MapExtractor, WindowFeatures
+from spp_jax.detect.paper.extractors import extractor_for
+from spp_jax.detect.paper.windows import Chosen, MapExtractor, RowExtractor, WindowFeatures
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
 from spp_jax.ops.boxes import box_area, box_iou, clip_boxes
@@ -200,7 +200,7 @@ def _prepare(
 
 def _bytes_per_image(extractor: MapExtractor, proposer: WindowSource) -> int:
     """About what the float16 maps or windows of a photograph take in the cache."""
-    if extractor.config.warp:
+    if isinstance(extractor, RowExtractor):
         return 2 * extractor.width * proposer.config.max_windows
     return sum(
         2 * spec.channels * round(_USUAL_ASPECT * int(spec.geometry.output_size(scale)) ** 2)
@@ -218,6 +218,7 @@ def prepare_training_set(
     positives_only: Sequence[Example] = (),
     *,
     mirror: bool = False,
+    title: str = PREPARING,
 ) -> TrainingSet:
     """Propose windows and cache feature maps. Unreadable images are skipped with a warning.
 
@@ -229,6 +230,7 @@ def prepare_training_set(
       proposer: Gives each image's windows.
       positives_only: Images that give only their objects, as positives (section 4.5).
       mirror: Also cache the mirror images now. Otherwise fine-tuning does, as it needs them.
+      title: Of the progress bar.
 
     Example::
 
@@ -242,7 +244,7 @@ def prepare_training_set(
     require_room(needed * (2 if mirror else 1), f"the features of {count} images")
     work = [partial(_prepare, extractor, proposer, mirror, example) for example in examples]
     work += [partial(_prepare, extractor, None, mirror, example) for example in positives_only]
-    results = list(track(parallel_map(attempt, work), PREPARING, len(work)))
+    results = list(track(parallel_map(attempt, work), title, len(work)))
     report_skipped([each for each in results if isinstance(each, UnreadableImageError)], len(work))
     images = [each for each in results if isinstance(each, TrainingImage)]
     return TrainingSet(images, tuple(classes), extractor)

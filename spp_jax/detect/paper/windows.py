@@ -15,7 +15,14 @@ from PIL import Image
 
 from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.cache.rows import RowCache
-from spp_jax.data.images.decoding import Decoded, ImageSource, image_digest, image_name, open_image
+from spp_jax.data.images.decoding import (
+    Decoded,
+    ImageSource,
+    decode_once,
+    image_digest,
+    image_name,
+    open_image,
+)
 from spp_jax.data.images.resizing import Size, at_short_side, with_short_side
 from spp_jax.data.streaming.buckets import bucket_count, bucket_shape, pad_to
 from spp_jax.detect.config import WindowConfig
@@ -36,7 +43,7 @@ if TYPE_CHECKING:
 # Coarser than for classification: every map shape is compiled for several window counts too.
 _ASPECT_GROWTH = 1.33
 # Refinement pools a few windows at a time, where padding would be most of the work.
-_FEW_WINDOWS, _WINDOW_STEP = 256, 512
+_FEW_WINDOWS, _WINDOW_STEP = (64, 256), 512
 # More windows than this are pooled in several blocks, to bound each one's memory.
 _MOST_WINDOWS = 3072
 # Some of an image's boxes, by their indices.
@@ -97,7 +104,7 @@ def to_half(array: Array) -> Array:
 
 
 def _padded_count(count: int) -> int:
-    return _FEW_WINDOWS if count <= _FEW_WINDOWS else bucket_count(count, _WINDOW_STEP, 2)
+    return next((few for few in _FEW_WINDOWS if count <= few), bucket_count(count, _WINDOW_STEP, 2))
 
 
 def _feature_maps(
@@ -132,7 +139,10 @@ class MapExtractor:
         )
         if min(config.scales) < (least := network.map_spec().geometry.min_input_size):
             raise InputError(f"scales must be at least {least} for this network: {config.scales}")
-        self._run = compiled(_feature_maps, self.network, self.layers)
+
+    @cached_property
+    def _run(self) -> Callable[[np.ndarray, np.ndarray], Arrays]:
+        return compiled(_feature_maps, self.network, self.layers)
 
     @cached_property
     def digest(self) -> str:
@@ -235,3 +245,32 @@ class MapExtractor:
             project_boxes(scaled, *pair) for pair in zip(self.geometries, cells, strict=True)
         ]
         return np.stack(windows, axis=1)
+
+
+class RowExtractor(MapExtractor):
+    """For features that cost much for each box: the cache holds those, and no maps."""
+
+    def of(
+        self, source: ImageSource, size: Size, *, cache: bool = False
+    ) -> Callable[[np.ndarray], WindowFeatures]:
+        if cache:
+            return lambda boxes: self.stored_rows(source, size, boxes, slice(None))
+        image = decode_once(source)
+        return lambda boxes: WindowFeatures.of_rows(
+            self._rows_to_store(image, size, boxes).astype(np.float32)
+        )
+
+    def fill_cache(
+        self, source: ImageSource, size: Size, boxes: Float[Host, "N 4"], mirrored: bool = False
+    ) -> None:
+        self.stored_rows(source, size, boxes, [], mirrored)
+
+    def stored(
+        self,
+        source: ImageSource,
+        size: Size,
+        boxes: Float[Host, "N 4"],
+        chosen: Chosen,
+        mirrored: bool = False,
+    ) -> WindowFeatures:
+        return self.stored_rows(source, size, boxes, chosen, mirrored)

@@ -9,6 +9,8 @@ from flax import nnx
 from spp_jax.models.specs import MapSpec
 from spp_jax.shapes import Array, Float, Int
 
+STAGE_INPUT = "stride16"
+
 
 class Backbone(nnx.Module):
     """Turns normalised images into named feature maps. Subclass it to bring your own."""
@@ -55,3 +57,17 @@ class Backbone(nnx.Module):
     def late_tuned(self, images: Float[Array, "B H W 3"]) -> dict[str, Array]:
         """Every output, with a gradient that reaches only as far as that of `narrow_maps`."""
         return self(images) | self.widened(self.narrow_maps(images))
+
+
+class StagedBackbone(Backbone):
+    """One whose layers beyond stride 16 can run on their own, on a window of that map."""
+
+    def stage_input(
+        self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
+    ) -> Float[Array, "B h w C"]:
+        """The map that `narrow_specs` calls `STAGE_INPUT`."""
+        raise NotImplementedError
+
+    def last_stage(self, cells: Float[Array, "B h w C"]) -> dict[str, Float[Array, "B _ _ _"]]:
+        """The maps from `STAGE_INPUT` on, with the gradient of `narrow_maps`."""
+        raise NotImplementedError

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax
 from flax import nnx
 
-from spp_jax.models.backbones.base import Backbone, MapSpec
+from spp_jax.models.backbones.base import STAGE_INPUT, MapSpec, StagedBackbone
 from spp_jax.models.backbones.linear import POINTWISE, Convolution
 from spp_jax.models.names import LITE0, LITE2
 from spp_jax.ops.geometry import Geometry, SlidingWindow
@@ -94,7 +94,7 @@ class InvertedBottleneck(nnx.Module):
         return output + x if has_shortcut else output
 
 
-class EfficientNetLite(Backbone):
+class EfficientNetLite(StagedBackbone):
     """Its maps are `stride8`, `stride16` and `stride32`: the last activation at each stride.
 
     Each is one pointwise layer away from a block's output that is four to six times as narrow.
@@ -144,7 +144,22 @@ class EfficientNetLite(Backbone):
     def widened(
         self, narrow: Mapping[str, Float[Array, "B h w C"]]
     ) -> dict[str, Float[Array, "B h w D"]]:
-        return {name: _relu6(by(narrow[name], POINTWISE)) for name, (_, by) in self._taps().items()}
+        taps = self._taps()
+        return {
+            name: _relu6(taps[name][1](narrow[name], POINTWISE)) for name in taps if name in narrow
+        }
+
+    def stage_input(
+        self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
+    ) -> Float[Array, "B h w C"]:
+        return self._outputs(images, sizes, tune_all=False)[STAGE_INPUT]
+
+    def last_stage(self, cells: Float[Array, "B h w C"]) -> dict[str, Float[Array, "B _ _ _"]]:
+        blocks, x = list(self.blocks), cells
+        first = max(i for i, block in enumerate(blocks) if block.spec.window.stride > 1)
+        for block in blocks[first:]:
+            x = block(x, None, is_large=False, tune_all=False)
+        return self.widened({STAGE_INPUT: cells, "stride32": x})
 
     def __call__(
         self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None

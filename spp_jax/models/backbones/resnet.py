@@ -8,7 +8,7 @@ from __future__ import annotations
 import jax
 from flax import nnx
 
-from spp_jax.models.backbones.base import Backbone
+from spp_jax.models.backbones.base import STAGE_INPUT, StagedBackbone
 from spp_jax.models.backbones.configs import RESNET, ResNetConfig
 from spp_jax.models.backbones.linear import POINTWISE, Convolution
 from spp_jax.models.specs import MapSpec
@@ -60,7 +60,7 @@ class ResidualBlock(nnx.Module):
         return jax.nn.relu(branch + x), sizes
 
 
-class ResNet(Backbone):
+class ResNet(StagedBackbone):
     """Its maps are the stages' outputs: `stride4`, `stride8`, `stride16` and `stride32`."""
 
     def __init__(self, config: ResNetConfig = ResNetConfig(), *, rngs: nnx.Rngs) -> None:
@@ -102,6 +102,17 @@ class ResNet(Backbone):
         """No gradient reaches the first two stages."""
         maps = self._outputs(images, None, tune_all=False)
         return {name: maps[name] for name in self.narrow_specs()}
+
+    def stage_input(
+        self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
+    ) -> Float[Array, "B h w C"]:
+        return self(images, sizes)[STAGE_INPUT]
+
+    def last_stage(self, cells: Float[Array, "B h w C"]) -> dict[str, Float[Array, "B _ _ _"]]:
+        x = cells
+        for block in list(self.blocks)[-self.config.depths[-1] :]:
+            x, _ = block(x, None)
+        return {STAGE_INPUT: cells, "stride32": x}
 
     def __call__(
         self, images: Float[Array, "B H W 3"], sizes: Int[Array, "B 2"] | None = None
