@@ -13,5 +13,5 @@ def in_proportion(update: Array, weights: Array | None) -> Array:
     Folding a batch norm scales each unit by its own factor, so that no one rate would suit them.
     """
     assert weights is not None
-    inputs = tuple(range(max(weights.ndim - 1, 1)))
+    inputs = tuple(range(max(weights.ndim - 1, min(weights.ndim, 1))))
     return update * jnp.sqrt(jnp.square(weights).mean(inputs, keepdims=True))

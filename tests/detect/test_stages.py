@@ -115,14 +115,14 @@ def test_fine_tuning_samples_and_schedule_are_the_paper_s():
 
 
 def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(data, monkeypatch):
-    batches, seen = [], set()
+    counts, seen = [], set()
 
     def stream(_, selections, function):
         seen.update((image.positives_only, image.mirrored) for image, _ in selections)
         return (np.ones((len(chosen), data.extractor.width), "f4") for _, chosen in selections)
 
     def step(state, _, labels, *__):
-        batches.append(((labels > 0).sum(), len(labels)))
+        counts.append(((labels > 0).sum(), len(labels)))
         return state, 0.0
 
     monkeypatch.setattr(detect.TrainingSet, "stream", stream)
@@ -133,7 +133,7 @@ def test_every_batch_is_a_quarter_positives_however_many_images_give_only_those(
     detect.fine_tune(
         replace(data, images=images), (), replace(CONFIG.fine_tuning, steps=10, mirror=True)
     )
-    assert batches == 10 * [(8, 32)]
+    assert counts == 10 * [(8, 32)]
     assert len(seen) == 4
     with pytest.raises(InputError, match="needs background windows"):
         detect.fine_tune(replace(data, images=images[2:]), (), CONFIG.fine_tuning)

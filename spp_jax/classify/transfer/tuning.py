@@ -21,6 +21,7 @@ from spp_jax.classify.transfer.solving import Solution
 from spp_jax.classify.transfer.targets import Targets
 from spp_jax.data.images.augmentation import jittered_square
 from spp_jax.data.images.decoding import open_image
+from spp_jax.models.folded import in_proportion
 from spp_jax.models.network import Network
 from spp_jax.models.storage.saving import network_digest
 from spp_jax.models.weights import weights_digest, weights_of, with_traced_weights, with_weights
@@ -81,19 +82,13 @@ def reached_weights(network: Network, spec: FeatureSpec) -> list[str]:
     return reached
 
 
-def _by_channel_size(update: Array, weight: Array) -> Array:
-    """Folding in the batch norms has left each output channel on a scale of its own."""
-    axes = tuple(range(max(weight.ndim - 1, min(weight.ndim, 1))))
-    return update * jnp.sqrt(jnp.square(weight).mean(axes, keepdims=True))
-
-
 def _optimiser(rate: float, steps: int) -> optax.GradientTransformation:
     def adam(peak: float) -> optax.GradientTransformation:
         warm = int(_WARM_UP * steps)
         return optax.adam(optax.warmup_cosine_decay_schedule(peak / 50, peak, warm, steps), b2=0.99)
 
     optimisers = {
-        "backbone": optax.chain(adam(rate), optax.stateless_with_tree_map(_by_channel_size)),
+        "backbone": optax.chain(adam(rate), optax.stateless_with_tree_map(in_proportion)),
         "head": optax.chain(adam(_HEAD_RATE), optax.scale_by_param_block_rms()),
     }
     return optax.partition(optimisers, lambda trained: trained._make(trained._fields))
