@@ -105,7 +105,7 @@ class Settings:
     timed_images: int = 6
     """The first so many test images."""
     scales: tuple[int, ...] | None = None
-    """Short sides, whose middle one is the single scale. By default the preset's."""
+    """Short sides, whose largest is the single scale. By default the preset's."""
     max_windows: int | None = None
     """Proposals for each image. By default the preset's."""
     fine_tune_steps: int | None = None
@@ -135,8 +135,8 @@ def _unregressed(recipe: Recipe) -> Recipe:
 
 
 def _at_one_scale(recipe: Recipe) -> Recipe:
-    scales = recipe.config.windows.scales
-    return _changed(recipe, "windows", scales=(scales[len(scales) // 2],))
+    """The largest, so that the difference is what the small scales are worth."""
+    return _changed(recipe, "windows", scales=(max(recipe.config.windows.scales),))
 
 
 def _pooled(preset: Recipe) -> Recipe:
