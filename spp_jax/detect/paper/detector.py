@@ -7,11 +7,11 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from spp_jax.cache.arrays import ArrayCache
+from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import (
@@ -49,7 +49,11 @@ _REFINED, _REFINED_IOU = 256, 0.6
 _SHORTLIST_IOU, _SHORTLIST_DEPTH = 0.6, 16
 # Voting draws its boxes together, and those that then overlap by more count as one.
 _VOTED_IOU = 0.75
+# The pooled pyramids see a box's surroundings, which the last stage does not, so they keep a share
+# of the score. A share of their deltas is added, since a ridge makes both regressors fall short.
+_FIRST_SCORES, _FIRST_DELTAS = 0.25, 0.4
 _SECOND, _TUNED = "second.", "tuned."
+FeaturesOf: TypeAlias = Callable[[np.ndarray], WindowFeatures]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +66,7 @@ class PaperDetector(BaseDetector):
     svms: Linear
     regressors: Linear
     seen: Seen = Seen()
-    # With `config.last_stage`, this one only makes a shortlist, and the second has the last word.
+    # With `config.last_stage`, this one makes a shortlist, which the second scores too.
     second: PaperDetector | None = None
 
     shares_windows: ClassVar[bool] = True
@@ -123,21 +127,24 @@ class PaperDetector(BaseDetector):
 
     def _candidates(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
         """The boxes scored and regressed for each class, before NMS."""
-        if self.second:
-            return self.second._candidates(image, self.shortlist(image, boxes, cache), cache)
-        return self._first_look(image, boxes, cache)
+        size = size_of(image.image)
+        features_of = self.extractor.of(image, size, cache=cache)
+        if not self.second:
+            return self._first_look(features_of, boxes, size)
+        boxes = checked_proposals(self._shortlist(image, features_of, boxes, cache), size)
+        scores, deltas = self.second.score(
+            self.second.extractor.of(image, size, cache=cache)(boxes)
+        )
+        first_scores, first_deltas = self.score(features_of(boxes))
+        scores = scores + _FIRST_SCORES * (first_scores - scores)
+        return self._for_each_class(boxes, scores, deltas + _FIRST_DELTAS * first_deltas, size)
 
     def shortlist(
         self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool = False
     ) -> Float[Host, "M 4"]:
         """The best regressed boxes, of any class, for the last stage."""
-        if not cache:
-            return self._best_boxes(image, boxes, cache)
-        key = hashlib.sha256(image_digest(image).encode() + boxes.tobytes()).hexdigest()
-        stored = self._shortlists.fetch(
-            key, lambda: {"boxes": self._best_boxes(image, boxes, True)}
-        )
-        return stored["boxes"]
+        features_of = self.extractor.of(image, size_of(image.image), cache=cache)
+        return self._shortlist(image, features_of, boxes, cache)
 
     @cached_property
     def _shortlists(self) -> ArrayCache:
@@ -145,23 +152,23 @@ class PaperDetector(BaseDetector):
         config = replace(self.config, last_stage=LastStageConfig(self.config.last_stage.windows))
         return ArrayCache.of("shortlists", self.extractor.digest, layers, config)
 
-    def _best_boxes(
-        self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool
+    def _shortlist(
+        self, image: Decoded, features_of: FeaturesOf, boxes: Float[Host, "N 4"], cache: bool
     ) -> Float[Host, "M 4"]:
-        found, most = self._first_look(image, boxes, cache), self.config.last_stage.windows
-        found = found.take(np.argsort(-found.scores, kind="stable")[: _SHORTLIST_DEPTH * most])
-        best = found.take(survivors(found.boxes, found.scores, _SHORTLIST_IOU, 2 * most))
-        best = voted(best, found) if self.config.voting else best
-        return best.boxes[survivors(best.boxes, best.scores, _VOTED_IOU, most)]
+        def compute() -> Arrays:
+            found = self._first_look(features_of, boxes, size_of(image.image))
+            return {"boxes": _best_boxes(found, self.config.last_stage.windows, self.config.voting)}
 
-    def _first_look(self, image: Decoded, boxes: Float[Host, "N 4"], cache: bool) -> Detections:
-        size = size_of(image.image)
+        if not cache:
+            return compute()["boxes"]
+        key = hashlib.sha256(image_digest(image).encode() + boxes.tobytes()).hexdigest()
+        return self._shortlists.fetch(key, compute)["boxes"]
+
+    def _first_look(
+        self, features_of: FeaturesOf, boxes: Float[Host, "N 4"], size: Size
+    ) -> Detections:
         boxes = checked_proposals(boxes, size)
-        features_of = self.extractor.of(image, size, cache=cache)
-        scores, deltas = self.score(features_of(boxes))
-        labels = np.tile(np.arange(len(self.classes)), len(boxes))
-        found = Detections.of(boxes.repeat(len(self.classes), axis=0), scores.ravel(), labels)
-        found = self._moved(found, deltas.reshape(-1, 4), size)
+        found = self._for_each_class(boxes, *self.score(features_of(boxes)), size)
         if self.config.refinements:
             found = suppress(found, _REFINED_IOU, _REFINED).take(slice(_REFINED))
         for _ in range(self.config.refinements):
@@ -169,6 +176,17 @@ class PaperDetector(BaseDetector):
             own = np.arange(len(found)), found.labels
             found = self._moved(replace(found, scores=scores[own]), deltas[own], size)
         return found
+
+    def _for_each_class(
+        self,
+        boxes: Float[Host, "N 4"],
+        scores: Float[Host, "N K"],
+        deltas: Float[Host, "N K 4"],
+        size: Size,
+    ) -> Detections:
+        labels = np.tile(np.arange(len(self.classes)), len(boxes))
+        found = Detections.of(boxes.repeat(len(self.classes), axis=0), scores.ravel(), labels)
+        return self._moved(found, deltas.reshape(-1, 4), size)
 
     def _moved(self, found: Detections, deltas: np.ndarray, size: Size) -> Detections:
         if not self.config.regression.enabled:
@@ -193,6 +211,13 @@ class PaperDetector(BaseDetector):
             layers = as_arrays([second.svms, second.regressors])
             parts |= {_SECOND + name: array for name, array in layers.items()}
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
+
+
+def _best_boxes(found: Detections, most: int, voting: bool) -> Float[Host, "M 4"]:
+    found = found.take(np.argsort(-found.scores, kind="stable")[: _SHORTLIST_DEPTH * most])
+    best = found.take(survivors(found.boxes, found.scores, _SHORTLIST_IOU, 2 * most))
+    best = voted(best, found) if voting else best
+    return best.boxes[survivors(best.boxes, best.scores, _VOTED_IOU, most)]
 
 
 def _under(prefix: str, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
