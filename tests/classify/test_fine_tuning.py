@@ -15,7 +15,7 @@ from spp_jax.classify.training import loop
 from spp_jax.classify.training.config import with_defaults
 from spp_jax.classify.training.recipes import update_direction
 from spp_jax.classify.training.starts import start_of
-from spp_jax.classify.training.tuning import Tuning, pooled_statistics
+from spp_jax.classify.training.tuning import Statistics, Tuning, pooled_statistics
 from spp_jax.data import open_dataset
 from spp_jax.data.images.augmentation import crop
 from spp_jax.data.images.decoding import open_image
@@ -80,8 +80,12 @@ def test_crops_are_the_backbone_s_own_and_the_head_s_input_is_centred(config):
     )
     crops = np.stack([crop(each, begun.cropping, 32, None) for each in examples])
     assert_array_equal(crops[0], centre_crop(open_image(examples[0].image), 40, 32, "lanczos"))
-    mean, deviation = pooled_statistics(begun.source, examples, begun.cropping, 99)
-    standard = (jax.jit(lambda n: n(crops)["pooled"])(begun.source) - mean[None]) / deviation
+    mean, deviation, drift = pooled_statistics(begun.source, examples, begun.cropping, 16, 99)
+    pooled = jax.jit(lambda images: begun.source(images)["pooled"])
+    standard = (np.asarray(pooled(crops)) - mean) / deviation
+    small = np.stack([crop(each, begun.cropping, 16, None) for each in examples])
+    moved = np.asarray(pooled(small)).mean(axis=0) - mean
+    assert_allclose(drift, moved / np.linalg.norm(moved), atol=1e-4)
     assert_allclose([abs(standard.mean(axis=0)).max(), standard.std()], [0, 1], atol=1e-3)
 
 
@@ -98,7 +102,8 @@ def test_a_transformer_is_tuned_as_deeply_as_asked_and_folds_into_a_network():
 
     shapes, images = jax.eval_shape(build), 128 + 50 * noise(2, 28, 28, 3)
     network = jax.tree.map(lambda leaf: 0.5 + noise(*leaf.shape, seed=leaf.size), shapes)
-    models = {t: Tuning(network, t, noise(16), np.float32(3)) for t in ("head", "late", "all")}
+    statistics = Statistics(noise(16), np.float32(3), np.full(16, 0.25, "f4"))
+    models = {t: Tuning(network, t, statistics) for t in ("head", "late", "all")}
 
     @jax.jit
     def reached(models):
@@ -111,6 +116,9 @@ def test_a_transformer_is_tuned_as_deeply_as_asked_and_folds_into_a_network():
     assert reached(models) == {"head": [False, False], "late": [False, True], "all": [True, True]}
     logits = jax.jit(lambda model: model(images)["logits"])
     assert_allclose(logits(models["late"].folded()), logits(models["late"]), rtol=1e-4)
+    assert_allclose(
+        statistics.drift @ models["late"].folded().head.hidden[0].kernel[...], 0, atol=1e-5
+    )
 
 
 def test_a_pretrained_unit_s_step_follows_its_own_size():

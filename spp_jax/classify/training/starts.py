@@ -13,7 +13,12 @@ from flax import nnx
 
 from spp_jax.classify.training.config import TrainConfig, is_from_scratch
 from spp_jax.classify.training.recipes import RECIPES
-from spp_jax.classify.training.tuning import Tuning, pooled_statistics, start_nearly_linear
+from spp_jax.classify.training.tuning import (
+    Statistics,
+    Tuning,
+    pooled_statistics,
+    start_nearly_linear,
+)
 from spp_jax.data.dataset import Example
 from spp_jax.data.images.augmentation import Cropping
 from spp_jax.data.images.resizing import PAPER_SHORT_SIDE, at_input_size
@@ -108,7 +113,9 @@ class FromPretrained:
             fixed_size=config.no_spp,
         )
         inputs = jax.eval_shape(self._with_head, source).head.hidden[0].kernel.shape[0]
-        self.shapes = jax.eval_shape(self._tuning, source, np.zeros(inputs, "f4"), np.float32(1))
+        row = np.zeros(inputs, np.float32)
+        statistics = Statistics(row, np.float32(1), row if min(config.sizes) < side else None)
+        self.shapes = jax.eval_shape(self._tuning, source, statistics)
 
     def _with_head(self, source: Network) -> Network:
         return Network(
@@ -121,18 +128,18 @@ class FromPretrained:
             rngs=nnx.Rngs(self.config.seed),
         )
 
-    def _tuning(
-        self, source: Network, mean: Float[AnyArray, "D"], deviation: Float[AnyArray, ""]
-    ) -> Tuning:
+    def _tuning(self, source: Network, statistics: Statistics) -> Tuning:
         assert self.config.tune
         network = self._with_head(source)
         assert network.head is not None
         start_nearly_linear(network.head)
-        return Tuning(network, self.config.tune, mean, deviation)
+        return Tuning(network, self.config.tune, statistics)
 
     def model(self, examples: Sequence[Example], _: Float[Host, "side side 3"]) -> Tuning:
-        statistics = pooled_statistics(self.source, examples, self.cropping, self.recipe.samples)
-        return jax.jit(self._tuning)(self.source, *statistics)
+        statistics = pooled_statistics(
+            self.source, examples, self.cropping, min(self.config.sizes), self.recipe.samples
+        )
+        return jax.jit(self._tuning)(self.source, statistics)
 
 
 def _model_folders(backbone: str) -> tuple[Path, Path]:
