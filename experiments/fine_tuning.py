@@ -69,7 +69,7 @@ def measure(settings: Settings) -> Results:
     if not cut:
         raise InputError(f"{settings.data} has too few training images to hold any out")
     study = Study(whole.classes, whole.training[:cut], whole.training[cut:], settings.precision)
-    network, base, _ = voc_detection.base_recipe(settings, settings.backbones[0], study.training)
+    network, base, *_ = voc_detection.base_recipe(settings, settings.backbones[0], study.training)
     tuned, untuned = (
         voc_detection.variant(base, settings, "1 scale", layer) for layer in ("ftfc7", "pool5")
     )

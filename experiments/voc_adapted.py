@@ -53,7 +53,8 @@ POOL5, BB = "pool5", "pool5 bb"
 STAGE, TUNED = "last stage bb", "ft last stage bb"
 SPP_ONE, SPP, SPP_BB = "thinned: 1 scale, pool5 bb", "thinned: pool5", "thinned: pool5 bb"
 RCNN, RCNN_BB = "thinned: R-CNN", "thinned: R-CNN bb"
-EDGES, BOTH = f"{SPP}, tested on EdgeBoxes", f"{SPP}, fitted on both, tested on EdgeBoxes"
+SEARCH, EDGES = "4.3: selective search", "4.3: tested on EdgeBoxes"
+BOTH = "4.3: fitted on both, tested on EdgeBoxes"
 _FIVE = {
     layer: ap for (method, layer), ap in paper_figures.DETECTION.items() if method == "5 scales"
 }
@@ -78,8 +79,8 @@ CLAIMS = (
     Claim("untuned layers against pool5", STAGE, BB, _FIVE["fc6"] - _FIVE["pool5"]),
     Claim("fine-tuned against untuned", TUNED, STAGE, _FIVE["ftfc7"] - _FIVE["fc6"]),
     Claim("fine-tuned against pool5", TUNED, BB, _FIVE["ftfc7"] - _FIVE["pool5"]),
-    Claim("EdgeBoxes at test time", EDGES, SPP, _ON_EDGES["selective-search"] - _FIVE["ftfc7"]),
-    Claim("the same, fitted on both", BOTH, SPP, _ON_EDGES["both"] - _FIVE["ftfc7"]),
+    Claim("EdgeBoxes at test time", EDGES, SEARCH, _ON_EDGES["selective-search"] - _FIVE["ftfc7"]),
+    Claim("the same, fitted on both", BOTH, SEARCH, _ON_EDGES["both"] - _FIVE["ftfc7"]),
 )
 _COMPARED_WINDOWS = 64
 
@@ -96,8 +97,8 @@ class Settings:
     """What to measure. Times are of the detectors of the other parts, and need a quiet machine."""
     max_images: int | None = None
     """Use only so many images of each split."""
-    rcnn_test_images: int | None = None
-    """Takes the place of --max-images for testing with thinned windows."""
+    edge_box_images: int | None = None
+    """Fit and test section 4.3's rows on only so many of those."""
     background: int = 150
     """With thinned windows, those of a training image that are on no object."""
     openvino: bool = False
@@ -170,7 +171,7 @@ def rcnn_rows(preset: Recipe, settings: Settings) -> dict[str, Recipe]:
 def edge_box_rows(preset: Recipe, settings: Settings) -> dict[str, Recipe]:
     plain = _unregressed(_thinned(preset, settings))
     edges = plain._replace(windows=replace(plain.windows, test_method="edge-boxes"))
-    return {SPP: plain, EDGES: edges, BOTH: _changed(edges, "proposals", method="both")}
+    return {SEARCH: plain, EDGES: edges, BOTH: _changed(edges, "proposals", method="both")}
 
 
 def side_by_side(
@@ -240,25 +241,26 @@ def _preset(settings: Settings, training: Sequence[Example]) -> Recipe:
 
 def measure(settings: Settings) -> Results:
     require_result_file(settings.out)
-    flags = ("max_images", "rcnn_test_images", "background", "timed_images", "fine_tune_steps")
+    flags = ("max_images", "edge_box_images", "background", "timed_images", "fine_tune_steps")
     require_positive(**{f"--{name.replace('_', '-')}": getattr(settings, name) for name in flags})
     dataset = open_dataset(
         settings.data, "detection", format=settings.format, images=settings.images
     )
-    training, testing = dataset.for_fitting()[: settings.max_images], dataset.for_evaluation()
-    study, wide = (
-        Study(dataset.classes, training, testing[:count], settings.precision)
-        for count in (settings.max_images, settings.rcnn_test_images or settings.max_images)
+    training, testing = dataset.for_fitting(), dataset.for_evaluation()
+    training, testing = training[: settings.max_images], testing[: settings.max_images]
+    study, few = (
+        Study(dataset.classes, training[:count], testing[:count], settings.precision)
+        for count in (None, settings.edge_box_images)
     )
     ledger = Ledger(Path(settings.out), settings)
-    ledger.results["images"] = study.counts | {"tested against R-CNN": len(wide.testing)}
+    ledger.results["images"] = study.counts | {"4.3": few.counts}
     with matmul_precision(settings.precision):
         preset = _preset(settings, training)
         ledger.results["config"] = preset.config
         for part, own, rows in (
             ("layers", study, lambda: layer_rows(preset)),
-            ("R-CNN", wide, lambda: rcnn_rows(preset, settings)),
-            ("EdgeBoxes", wide, lambda: edge_box_rows(preset, settings)),
+            ("R-CNN", study, lambda: rcnn_rows(preset, settings)),
+            ("EdgeBoxes", few, lambda: edge_box_rows(preset, settings)),
         ):
             for name, recipe in rows().items() if part in settings.parts else ():
                 ledger.score(name, own, recipe)
@@ -277,10 +279,11 @@ def measure(settings: Settings) -> Results:
 def accuracy_table(settings: Settings, results: Results) -> Table:
     rows = [[name, percent(scores["mAP"])] for name, scores in results["scores"].items()]
     ours = f"ours: {short_name(settings.data)}, {short_name(settings.backbone)}"
+    sizes, images = "fitted on {fitted} images and tested on {tested}".format_map, results["images"]
     note = (
-        "Ours is fitted on {fitted} images and tested on {tested}, or on {tested against R-CNN} "
-        "with thinned windows. bb is with box regression and voting, and ft after fine-tuning."
-    ).format_map(results["images"])
+        f"Ours is {sizes(images)}; for 4.3, {sizes(images['4.3'])}, with thinned windows. bb is with "
+        "box regression and voting, and ft after fine-tuning."
+    )
     return Table("Tables 9 and 10: 11-point mAP (%)", ["row", ours], rows, note)
 
 

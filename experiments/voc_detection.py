@@ -185,12 +185,12 @@ class _Run:
         self.results["images"] = self.study.counts
 
     def recipe(self, model: Model) -> Recipe:
-        network, base, _ = self.base(model.backbone)
+        network, base, *_ = self.base(model.backbone)
         config = variant(base, self.settings, model.method, model.layer)
         return Recipe(network, replace(config, seed=config.seed + model.later_seeds), model.ranks)
 
     def can_fit(self, model: Model) -> bool:
-        network, config, _ = self.recipe(model)
+        network, config, *_ = self.recipe(model)
         is_in_paper = (model.method, model.layer) in paper_figures.DETECTION
         return is_in_paper and (model.layer != "fc6" or bool(own_layers(network, config.windows)))
 

@@ -117,7 +117,7 @@ class _Batches:
             epoch: np.random.default_rng([self.config.seed, 0, epoch]).permutation(count)
             for epoch in np.unique(places // count)
         }
-        pairs = [(place, orders[place // count][place % count]) for place in places]
+        pairs = [(place, int(orders[place // count][place % count])) for place in places.tolist()]
         part = _CPU_IMAGES if jax.default_backend() == "cpu" else size
         return [partial(self._load, pairs[i : i + part]) for i in range(0, size, part)]
 

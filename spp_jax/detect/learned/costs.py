@@ -106,6 +106,6 @@ def costs_of(network: Network, config: LearnedConfig) -> Costs:
     """A network that has no DINOv2 yet is taken to get the small one."""
     backbone, shape = network.backbone, DinoV2Config()
     if isinstance(backbone, JoinedBackbone):
-        backbone, shape = backbone.convolutional, backbone.transformer.config
+        shape, backbone = backbone.transformer.config, backbone.convolutional
     added = len(config.patches.blocks) * shape.width
     return Costs(config, joined_specs(backbone.narrow_specs(), config.patches.stride, added), shape)

@@ -107,7 +107,7 @@ class MosaicStore:
         )
 
     @cached_property
-    def _encoders(self) -> Iterator[Callable[[np.ndarray], Arrays]]:
+    def _encoders(self) -> Iterator[Callable[[np.ndarray], dict[str, Array]]]:
         """The devices take turns."""
         if self.config.bfloat16 and self.config.patches.blocks and bfloat16.is_faster():
             return repeat(partial(_encode_in_bfloat16, in_bfloat16(self.network)))

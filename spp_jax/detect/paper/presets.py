@@ -95,7 +95,7 @@ def _adapted_scales(examples: Sequence[Example]) -> tuple[int, ...]:
     """Larger scales cost most, and are added only until three objects in four are seen well."""
     sizes = measure_boxes(examples)
     small = sizes.quantile(np.sqrt(sizes.sides.prod(axis=1)) / sizes.images.min(axis=1), 0.25)
-    scales = _ADAPTED_SCALES
+    scales: tuple[int, ...] = _ADAPTED_SCALES
     for scale in _LARGER_SCALES:
         scales += (scale,) if small * scales[-1] < _LEAST_ADAPTED_SIDE else ()
     return scales
