@@ -281,8 +281,8 @@ def accuracy_table(settings: Settings, results: Results) -> Table:
     ours = f"ours: {short_name(settings.data)}, {short_name(settings.backbone)}"
     sizes, images = "fitted on {fitted} images and tested on {tested}".format_map, results["images"]
     note = (
-        f"Ours is {sizes(images)}; for 4.3, {sizes(images['4.3'])}, with thinned windows. bb is with "
-        "box regression and voting, and ft after fine-tuning."
+        f"Ours is {sizes(images)}; for 4.3, {sizes(images['4.3'])}, with thinned windows. "
+        "bb is with box regression and voting, and ft after fine-tuning."
     )
     return Table("Tables 9 and 10: 11-point mAP (%)", ["row", ours], rows, note)
 
