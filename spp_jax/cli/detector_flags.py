@@ -61,7 +61,7 @@ class PaperFlags:
     """What the SVMs see: fc7 in the paper, and otherwise pool5."""
     fine_tune_steps: int | None = None
     """Batches of fine-tuning. Of fc layers, 0 in small-data and 300000 in the paper; of the last
-    stage in paper-adapted, about one for each image."""
+    stage in paper-adapted, about one for each image, and at least 200."""
     no_regression: bool = False
     """Leave out box regression."""
     rcnn: bool = False
@@ -71,8 +71,8 @@ class PaperFlags:
     compress: tuple[int, ...] = ()
     """Ranks of truncated SVDs that replace fc6 and fc7, such as 1024 256."""
     last_stage_windows: int | None = None
-    """The best windows of an image, which the backbone's last stage scores again. 64 or more in
-    paper-adapted, and otherwise 0."""
+    """For paper-adapted, which it selects: the best windows of an image, which the backbone's last
+    stage scores again. By default 64 or more."""
 
     def _last_stage(self, base: LastStageConfig) -> LastStageConfig:
         windows = self.last_stage_windows
@@ -84,11 +84,18 @@ class PaperFlags:
         tuning = changed(base.fine_tuning, steps=self.fine_tune_steps)
         return changed(base, windows=windows, fine_tuning=tuning)
 
-    def applied_to(self, base: DetectorConfig, seed: int) -> DetectorConfig:
+    def applied_to(
+        self, base: DetectorConfig, seed: int, preset: Preset | None = None
+    ) -> DetectorConfig:
         edges = str(self.edge_model.absolute()) if self.edge_model else None
         proposals = {"method": self.proposals, "max_windows": self.max_windows, "edge_model": edges}
         last_stage = self._last_stage(base.last_stage)
         fc_steps = None if last_stage.windows else self.fine_tune_steps
+        if preset == "paper-adapted" and fc_steps and self.layer not in ("fc6", "fc7"):
+            raise InputError(
+                "--fine-tune-steps is for the last stage, which this backbone or these flags leave "
+                "out. To train new fc layers instead, add --layer fc7"
+            )
         config = replace(
             base,
             proposals=changed(base.proposals, **proposals),
@@ -103,7 +110,12 @@ class PaperFlags:
         )
         ranks = self.compress
         if ranks and (config.svm.layer == "pool5" or len(ranks) != 2 or min(ranks) < 1):
-            raise InputError("--compress takes two positive ranks, and needs --layer fc6 or fc7")
+            instead = " with --fine-tune-steps, in place of the last stage" * bool(
+                last_stage.windows
+            )
+            raise InputError(
+                f"--compress takes two positive ranks, and needs --layer fc6 or fc7{instead}"
+            )
         return config
 
 
@@ -121,8 +133,16 @@ def chosen_preset(preset: Preset | None, *flags: LearnedFlags | PaperFlags) -> P
     if learned and (classic or is_paper):
         other = f"--preset {preset}" if is_paper else classic[0]
         raise InputError(f"{learned[0]} is for --preset learned, and cannot go with {other}")
+    if "--last-stage-windows" in classic:
+        if preset not in (None, "paper-adapted"):
+            raise InputError(
+                f"--last-stage-windows is for --preset paper-adapted, and not {preset}"
+            )
+        return "paper-adapted"
     if classic and preset in LEARNED_PRESETS:
-        raise InputError(f"{classic[0]} is for --preset small-data or paper, and not for {preset}")
+        raise InputError(
+            f"{classic[0]} is for --preset small-data, paper or paper-adapted, and not for {preset}"
+        )
     if classic and not preset:
         log.info("%s selects --preset small-data", classic[0])
     return preset or ("small-data" if classic else "learned")

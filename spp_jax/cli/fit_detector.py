@@ -69,7 +69,7 @@ def _fit_paper(
 
     network, classes = load_network(job.backbone), job.dataset.classes
     network = network.with_constant_mean() if preset == "paper" else network
-    config = flags.applied_to(pipeline_config(preset, network, job.examples), job.seed)
+    config = flags.applied_to(pipeline_config(preset, network, job.examples), job.seed, preset)
     log.info("%d images, at the scales %s", len(job.examples), config.windows.scales)
     proposer = detect.Proposer(config.proposals, flags.proposal_files)
     if job.shard:

@@ -8,7 +8,7 @@ from scipy.ndimage import map_coordinates
 
 import spp_jax
 from spp_jax import InputError, detect
-from spp_jax.cli.detector_flags import PaperFlags
+from spp_jax.cli.detector_flags import LearnedFlags, PaperFlags, chosen_preset
 from spp_jax.data import Example, Objects
 from spp_jax.detect import LastStageConfig, MapPooling, WindowConfig
 from spp_jax.detect.paper import batches, finetune, stage_tuning
@@ -138,7 +138,7 @@ def test_the_preset_follows_the_size_and_the_number_of_the_objects():
 
 def test_the_flags_tune_the_last_stage_unless_other_layers_are_asked_for():
     def applied(**flags):
-        config = PaperFlags(**flags).applied_to(CONFIG, 0)
+        config = PaperFlags(**flags).applied_to(CONFIG, 0, "paper-adapted")
         stage = config.last_stage
         return stage.windows, stage.fine_tuning.steps, config.fine_tuning.steps, config.svm.layer
 
@@ -150,6 +150,22 @@ def test_the_flags_tune_the_last_stage_unless_other_layers_are_asked_for():
         applied(last_stage_windows=7, rcnn=True)
     with pytest.raises(InputError, match="must be from 0 to"):
         applied(last_stage_windows=-1)
+    with pytest.raises(InputError, match="is for the last stage, which this backbone or these"):
+        applied(last_stage_windows=0, fine_tune_steps=5)
+    flags = LearnedFlags(), PaperFlags(last_stage_windows=7)
+    assert chosen_preset(None, *flags) == "paper-adapted"
+    with pytest.raises(InputError, match="is for --preset paper-adapted, and not paper"):
+        chosen_preset("paper", *flags)
+
+
+def test_a_nearly_full_shortlist_is_pointed_out(detector):
+    def limit(count):
+        return detector.reached_limit(
+            detect.Detections.of([[0, 0, 9, 9]] * count, [1] * count, [0] * count)
+        )
+
+    assert limit(2) is None
+    assert "only 12 boxes reach the last stage" in limit(5)
 
 
 def test_the_preset_needs_no_other_flag(tmp_path, spp):

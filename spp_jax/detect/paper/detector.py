@@ -47,6 +47,8 @@ if TYPE_CHECKING:
 _REFINED, _REFINED_IOU = 256, 0.6
 # A shortlist has no two boxes that overlap by more, and is drawn from so many times its length.
 _SHORTLIST_IOU, _SHORTLIST_DEPTH = 0.6, 16
+# An object takes several of its places.
+_SHORTLISTED_PER_OBJECT = 3
 # Voting draws its boxes together, and those that then overlap by more count as one.
 _VOTED_IOU = 0.75
 # The pooled pyramids see a box's surroundings, which the last stage does not, so they keep a share
@@ -122,6 +124,9 @@ class PaperDetector(BaseDetector):
         return [attempt(in_one, image) for image in images]
 
     def reached_limit(self, found: Detections) -> str | None:
+        windows = self.config.last_stage.windows
+        if windows and (found.scores > 0).sum() >= windows / _SHORTLISTED_PER_OBJECT:
+            return f"only {windows} boxes reach the last stage; fit with more --last-stage-windows"
         is_full = np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS
         return f"only the best {MOST_PER_CLASS} boxes of a class are reported" if is_full else None
 
