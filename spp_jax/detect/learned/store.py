@@ -107,7 +107,7 @@ class MosaicStore:
         )
 
     @cached_property
-    def _encoders(self) -> Iterator[Callable[[np.ndarray], dict[str, Array]]]:
+    def _encoders(self) -> Iterator[Callable[[np.ndarray], Mapping[str, AnyArray]]]:
         """The devices take turns."""
         if self.config.bfloat16 and self.config.patches.blocks and bfloat16.is_faster():
             return repeat(partial(_encode_in_bfloat16, in_bfloat16(self.network)))
@@ -132,7 +132,7 @@ class MosaicStore:
                 number % len(sources),
             )
             pixels, objects = mosaic(sources[first:] + sources[:first], self.config, random)
-            arrays = encode(pixels) if encode else {}
+            arrays = dict(encode(pixels)) if encode else {}
             arrays |= {"pixels": pixels} if self._keeps_pixels else {}
             targets = Targets(objects.boxes, objects.labels.astype(np.int32), objects.difficult)
             made.append(jax.device_get(arrays) | targets._asdict())
