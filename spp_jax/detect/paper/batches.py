@@ -92,7 +92,7 @@ class Sampler:
     def scaling(
         self,
         random: np.random.Generator,
-        inputs: Callable[[WindowFeatures], Float[Host, "N D"]] = WindowFeatures.take,
+        inputs: Callable[[WindowFeatures], Float[Host, "N D"]] = lambda features: features.take(),
     ) -> Scaling:
         """Gives new layers `inputs` of about unit size."""
         chosen = random_windows(self._images(random)[:_SAMPLED_IMAGES], random)

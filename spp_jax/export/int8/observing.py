@@ -28,6 +28,8 @@ def observe(
     graph: Graph, axes: Mapping[str, int], inputs: Iterable[UInt8[Host, "H W 3"]], count: int
 ) -> dict[str, Observed]:
     """`axes` names the tensors, and each one's axis of channels. There are `count` inputs."""
+    if not axes:
+        return {}
     watched = copy.copy(graph)
     watched.outputs = {name: name for name in axes}
     session = Session(watched.as_model().SerializeToString(), "the model")
