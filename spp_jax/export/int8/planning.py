@@ -85,7 +85,7 @@ def plan_for(graph: Graph) -> Plan:
         n for n in layers if n.op == "MatMul" and graph.shapes[n.output][-1] < _NARROWEST_PRODUCT
     }
     plan, readers = (
-        Plan(layers - narrow, {n for n in graph.nodes if _is_mix(graph, n)}),
+        Plan(layers - narrow, mixes={n for n in graph.nodes if _is_mix(graph, n)}),
         graph.readers(),
     )
     plan.axes = {node.inputs[0]: 1 if node.op == "Conv" else -1 for node in plan.layers}
