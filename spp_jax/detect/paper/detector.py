@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from spp_jax.cache.arrays import ArrayCache, Arrays
 from spp_jax.data.detections import Detections
 from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import (
@@ -20,21 +18,21 @@ from spp_jax.data.images.decoding import (
     UnreadableImageError,
     attempt,
     decode_once,
-    image_digest,
 )
 from spp_jax.data.images.resizing import Size, size_of
-from spp_jax.detect.config import DetectorConfig, LastStageConfig
+from spp_jax.detect.config import DetectorConfig
 from spp_jax.detect.interface import MOST_PER_CLASS, BaseDetector, Search
 from spp_jax.detect.layers import Linear, as_arrays, from_arrays, side_by_side, through, truncated
 from spp_jax.detect.paper.extractors import extractor_for
 from spp_jax.detect.paper.proposer import Proposer
+from spp_jax.detect.paper.shortlist import Shortlister, is_crowded
 from spp_jax.detect.paper.windows import MapExtractor, WindowFeatures
-from spp_jax.detect.suppression import suppress, survivors, voted
+from spp_jax.detect.suppression import suppress, voted
 from spp_jax.detect.windows import checked_proposals
 from spp_jax.errors import InputError
 from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
-from spp_jax.models.weights import weights_digest, weights_of, with_weights
+from spp_jax.models.weights import weights_of, with_weights
 from spp_jax.ops.boxes import as_boxes, box_area, clip_boxes, decode_boxes, namespace
 from spp_jax.parallel import require_unforked
 from spp_jax.settings import from_json
@@ -45,12 +43,6 @@ if TYPE_CHECKING:
 
 # Refinement takes this many of the best boxes, after dropping near copies.
 _REFINED, _REFINED_IOU = 256, 0.6
-# A shortlist has no two boxes that overlap by more, and is drawn from so many times its length.
-_SHORTLIST_IOU, _SHORTLIST_DEPTH = 0.6, 16
-# An object takes several of its places.
-_SHORTLISTED_PER_OBJECT = 3
-# Voting draws its boxes together, and those that then overlap by more count as one.
-_VOTED_IOU = 0.75
 # The pooled pyramids see a box's surroundings, which the last stage does not, so they keep a share
 # of the score. A share of their deltas is added, since a ridge makes both regressors fall short.
 _FIRST_SCORES, _FIRST_DELTAS = 0.25, 0.4
@@ -84,6 +76,10 @@ class PaperDetector(BaseDetector):
     @cached_property
     def proposer(self) -> Proposer:
         return Proposer(self.config.proposals)
+
+    @cached_property
+    def _shortlister(self) -> Shortlister:
+        return Shortlister(self.extractor, [*self.hidden, self.svms, self.regressors], self.config)
 
     @cached_property
     def _heads(self) -> Callable[[Any], Any]:
@@ -125,7 +121,7 @@ class PaperDetector(BaseDetector):
 
     def reached_limit(self, found: Detections) -> str | None:
         windows = self.config.last_stage.windows
-        if windows and (found.scores > 0).sum() >= windows / _SHORTLISTED_PER_OBJECT:
+        if windows and is_crowded(found, windows):
             return f"only {windows} boxes reach the last stage; fit with more --last-stage-windows"
         is_full = np.bincount(found.labels, minlength=1).max() >= MOST_PER_CLASS
         return f"only the best {MOST_PER_CLASS} boxes of a class are reported" if is_full else None
@@ -136,7 +132,8 @@ class PaperDetector(BaseDetector):
         features_of = self.extractor.of(image, size, cache=cache)
         if not self.second:
             return self._first_look(features_of, boxes, size)
-        boxes = checked_proposals(self._shortlist(image, features_of, boxes, cache), size)
+        boxes = self._shortlister(image, boxes, partial(self._first_look, features_of), cache)
+        boxes = checked_proposals(boxes, size)
         scores, deltas = self.second.score(
             self.second.extractor.of(image, size, cache=cache)(boxes)
         )
@@ -149,25 +146,7 @@ class PaperDetector(BaseDetector):
     ) -> Float[Host, "M 4"]:
         """The best regressed boxes, of any class, for the last stage."""
         features_of = self.extractor.of(image, size_of(image.image), cache=cache)
-        return self._shortlist(image, features_of, boxes, cache)
-
-    @cached_property
-    def _shortlists(self) -> ArrayCache:
-        layers = weights_digest(as_arrays([*self.hidden, self.svms, self.regressors]))
-        config = replace(self.config, last_stage=LastStageConfig(self.config.last_stage.windows))
-        return ArrayCache.of("shortlists", self.extractor.digest, layers, config)
-
-    def _shortlist(
-        self, image: Decoded, features_of: FeaturesOf, boxes: Float[Host, "N 4"], cache: bool
-    ) -> Float[Host, "M 4"]:
-        def compute() -> Arrays:
-            found = self._first_look(features_of, boxes, size_of(image.image))
-            return {"boxes": _best_boxes(found, self.config.last_stage.windows, self.config.voting)}
-
-        if not cache:
-            return compute()["boxes"]
-        key = hashlib.sha256(image_digest(image).encode() + boxes.tobytes()).hexdigest()
-        return self._shortlists.fetch(key, compute)["boxes"]
+        return self._shortlister(image, boxes, partial(self._first_look, features_of), cache)
 
     def _first_look(
         self, features_of: FeaturesOf, boxes: Float[Host, "N 4"], size: Size
@@ -218,17 +197,6 @@ class PaperDetector(BaseDetector):
         save_model(path, "detector", self.network, description, parts, overwrite=overwrite)
 
 
-def _best_boxes(found: Detections, most: int, voting: bool) -> Float[Host, "M 4"]:
-    found = found.take(np.argsort(-found.scores, kind="stable")[: _SHORTLIST_DEPTH * most])
-    best = found.take(survivors(found.boxes, found.scores, _SHORTLIST_IOU, 2 * most))
-    best = voted(best, found) if voting else best
-    return best.boxes[survivors(best.boxes, best.scores, _VOTED_IOU, most)]
-
-
-def _under(prefix: str, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {k.removeprefix(prefix): v for k, v in parts.items() if k.startswith(prefix)}
-
-
 def restore_detector(bundle: Bundle, network: Network) -> PaperDetector:
     parts, second = saved_parts(bundle), None
     *hidden, svms, regressors = from_arrays({k: v for k, v in parts.items() if k[0].isdigit()})
@@ -236,8 +204,8 @@ def restore_detector(bundle: Bundle, network: Network) -> PaperDetector:
     classes = tuple(bundle.description["classes"])
     seen = Seen.from_json(bundle.description.get("seen"))
     if config.last_stage.windows:
-        tuned = with_weights(network, weights_of(network) | _under(_TUNED, parts))
-        its_svms, its_regressors = from_arrays(_under(_SECOND, parts))
+        tuned = with_weights(network, weights_of(network) | saved_parts(bundle, _TUNED))
+        its_svms, its_regressors = from_arrays(saved_parts(bundle, _SECOND))
         its_config = config.for_last_stage()
         second = PaperDetector(tuned, classes, its_config, (), its_svms, its_regressors)
     return PaperDetector(network, classes, config, tuple(hidden), svms, regressors, seen, second)

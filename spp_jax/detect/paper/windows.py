@@ -86,6 +86,11 @@ def nearest_scale(boxes: Float[Host, "N 4"], size: Size, config: WindowConfig) -
     return np.abs(areas - config.target_side**2).argmin(axis=1)
 
 
+def key_of_boxes(source: ImageSource, boxes: Float[Host, "N 4"]) -> str:
+    """For caching what is computed from these boxes of this image."""
+    return hashlib.sha256(image_digest(source).encode() + boxes.tobytes()).hexdigest()
+
+
 def _facing(source: ImageSource, mirrored: bool) -> ImageSource:
     if not mirrored:
         return source
@@ -214,7 +219,7 @@ class MapExtractor:
             return self._rows_to_store(facing, size, _boxes_facing(boxes, size, mirrored))
 
         store = RowCache(ArrayCache.of("rows", self.digest, self.config, mirrored).folder)
-        key = hashlib.sha256(image_digest(source).encode() + boxes.tobytes()).hexdigest()
+        key = key_of_boxes(source, boxes)
         rows = store.fetch_rows(key, np.arange(len(boxes))[chosen].tolist(), compute)
         return WindowFeatures.of_rows(np.array(rows, np.float32).reshape(len(rows), self.width))
 

@@ -25,9 +25,9 @@ class Bundle(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def saved_parts(bundle: Bundle) -> dict[str, Any]:
-    """The arrays that `save_model` was given as `parts`, by name."""
-    prefix = f"{bundle.description['kind']}_parts."
+def saved_parts(bundle: Bundle, under: str = "") -> dict[str, Any]:
+    """The arrays that `save_model` was given as `parts`, by their names after `under`."""
+    prefix = f"{bundle.description['kind']}_parts.{under}"
     return {k.removeprefix(prefix): v for k, v in bundle.arrays.items() if k.startswith(prefix)}
 
 
