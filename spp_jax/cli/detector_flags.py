@@ -74,9 +74,13 @@ class PaperFlags:
     """For paper-adapted, which it selects: the best windows of an image, which the backbone's last
     stage scores again. By default 64 or more."""
 
+    @property
+    def _names_fc_layer(self) -> bool:
+        return self.layer in ("fc6", "fc7")
+
     def _last_stage(self, base: LastStageConfig) -> LastStageConfig:
         windows = self.last_stage_windows
-        has_other_layers = self.rcnn or self.layer in ("fc6", "fc7")
+        has_other_layers = self.rcnn or self._names_fc_layer
         if windows and has_other_layers:
             raise InputError("--last-stage-windows cannot go with --rcnn, --layer fc6 or fc7")
         if has_other_layers or not (base.windows if windows is None else windows):
@@ -84,18 +88,20 @@ class PaperFlags:
         tuning = changed(base.fine_tuning, steps=self.fine_tune_steps)
         return changed(base, windows=windows, fine_tuning=tuning)
 
-    def applied_to(
-        self, base: DetectorConfig, seed: int, preset: Preset | None = None
-    ) -> DetectorConfig:
-        edges = str(self.edge_model.absolute()) if self.edge_model else None
-        proposals = {"method": self.proposals, "max_windows": self.max_windows, "edge_model": edges}
-        last_stage = self._last_stage(base.last_stage)
-        fc_steps = None if last_stage.windows else self.fine_tune_steps
-        if preset == "paper-adapted" and fc_steps and self.layer not in ("fc6", "fc7"):
+    def require_last_stage_for_steps(self, base: DetectorConfig) -> None:
+        """In paper-adapted, new fc layers are trained only if --layer asks for them."""
+        has_steps = self.fine_tune_steps and not self._names_fc_layer
+        if has_steps and not self._last_stage(base.last_stage).windows:
             raise InputError(
                 "--fine-tune-steps is for the last stage, which this backbone or these flags leave "
                 "out. To train new fc layers instead, add --layer fc7"
             )
+
+    def applied_to(self, base: DetectorConfig, seed: int) -> DetectorConfig:
+        edges = str(self.edge_model.absolute()) if self.edge_model else None
+        proposals = {"method": self.proposals, "max_windows": self.max_windows, "edge_model": edges}
+        last_stage = self._last_stage(base.last_stage)
+        fc_steps = None if last_stage.windows else self.fine_tune_steps
         config = replace(
             base,
             proposals=changed(base.proposals, **proposals),

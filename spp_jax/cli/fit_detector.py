@@ -69,7 +69,10 @@ def _fit_paper(
 
     network, classes = load_network(job.backbone), job.dataset.classes
     network = network.with_constant_mean() if preset == "paper" else network
-    config = flags.applied_to(pipeline_config(preset, network, job.examples), job.seed, preset)
+    base = pipeline_config(preset, network, job.examples)
+    if preset == "paper-adapted":
+        flags.require_last_stage_for_steps(base)
+    config = flags.applied_to(base, job.seed)
     log.info("%d images, at the scales %s", len(job.examples), config.windows.scales)
     proposer = detect.Proposer(config.proposals, flags.proposal_files)
     if job.shard:

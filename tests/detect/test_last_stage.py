@@ -138,7 +138,8 @@ def test_the_preset_follows_the_size_and_the_number_of_the_objects():
 
 def test_the_flags_tune_the_last_stage_unless_other_layers_are_asked_for():
     def applied(**flags):
-        config = PaperFlags(**flags).applied_to(CONFIG, 0, "paper-adapted")
+        PaperFlags(**flags).require_last_stage_for_steps(CONFIG)
+        config = PaperFlags(**flags).applied_to(CONFIG, 0)
         stage = config.last_stage
         return stage.windows, stage.fine_tuning.steps, config.fine_tuning.steps, config.svm.layer
 
