@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from spp_jax.atomic import atomic_file
+from spp_jax.data.formats.formula_cells import guarded
 from spp_jax.errors import InputError
 from spp_jax.progress import one_line
 
@@ -26,20 +27,10 @@ BOX_COLUMNS = (
     *("file", "label", "probability", "score", "xmin", "ymin", "xmax", "ymax"),
     *("width", "height", "frame", "time"),
 )
-# Excel in East Asia takes the full-width signs too.
-_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 def _as_text(cell: Cell) -> Cell:
-    """With an apostrophe before what a spreadsheet would run as a formula.
-
-    >>> _as_text("=1+1"), _as_text("a=b"), _as_text(-1.5)
-    ("'=1+1", 'a=b', -1.5)
-    """
-    if not isinstance(cell, str):
-        return cell
-    text = one_line(cell)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return guarded(one_line(cell)) if isinstance(cell, str) else cell
 
 
 def _line(cells: Iterable[Cell]) -> bytes:

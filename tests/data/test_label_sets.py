@@ -80,6 +80,42 @@ def test_names_of_several_words_stay_whole(tmp_path):
     assert names(dataset) == {"a": ["sea lion", "sea otter"], "b": ["sea lion"], "c": ["sea"]}
 
 
+def test_a_slash_divides_only_classes_that_also_stand_alone(tmp_path):
+    data = column(tmp_path / "lists", "tags", ["sea lion/seal", "sea lion", "seal"])
+    assert open_labelled(data, "classification", SURE).classes == ("sea lion", "seal")
+    data = column(tmp_path / "doubt", "label", ["sea lion/seal", "sea lion", "seal"])
+    with pytest.raises(InputError, match="--label-separator / divides it"):
+        open_labelled(data, "classification", SURE)
+    data = column(tmp_path / "names", "labels", ["tv/monitor", "tv/radio", "cat"])
+    dataset = open_labelled(data, "classification", SURE)
+    assert (len(dataset.classes), dataset.problems) == (3, ())
+
+
+def test_a_separator_that_misses_the_lists_is_refused(tmp_path):
+    data = column(tmp_path / "lists", "tags", ["cat;dog", "cat"])
+    with pytest.raises(InputError, match="--label-separator , divides no cell, and 'cat;dog'"):
+        open_dataset(data, label_separator=",")
+    data = column(tmp_path / "words", "tags", ["hot dog", "hot", "dog"])
+    assert open_dataset(data, label_separator=",").classes == ("dog", "hot", "hot dog")
+
+
+def test_lists_with_no_quotes_and_tables_with_no_class_are_explained(tmp_path):
+    data = table(tmp_path / "bare", "file,tags\na.jpg,cat,top\nb.jpg,dog\nc.jpg,cat")
+    assert "put the whole list in quotes" in str(open_dataset(data).problems)
+    with pytest.raises(InputError, match=r"labels\.csv: it annotates no image"):
+        open_dataset(column(tmp_path / "empty", "tags", ["", ""]) / "labels.csv")
+
+
+def test_a_model_s_runners_up_are_not_read_as_classes(tmp_path):
+    rows = "a.jpg,1,'-ve,.9,yes\na.jpg,2,dog,.1,no\nb.jpg,2,dog,.4,no\nc.jpg,,dog,,"
+    one = open_dataset(table(tmp_path / "one", f"file,rank,label,score,unfamiliar\n{rows}"))
+    assert (one.task, names(one)) == ("classification", {"a": ["-ve"], "b": ["dog"], "c": ["dog"]})
+    text = f"File,Rank,Label,Score,Present\n{rows}\nc.jpg,2,cat,.1,maybe"
+    several = open_dataset(table(tmp_path / "several", text))
+    assert (several.task, names(several)) == ("multi-label", {"a": ["-ve"], "b": [], "c": ["dog"]})
+    assert ["neither yes nor no" in each for each in several.problems] == [True, False]
+
+
 def test_a_model_s_classes_show_how_cells_are_divided(tmp_path):
     labelling = Labelling("several", known=("sea lion", "sea", "seal"))
     data = column(tmp_path, "labels", ["sea lion/seal", "sea lion", "seal"])

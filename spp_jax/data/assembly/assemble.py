@@ -194,7 +194,7 @@ def assemble(
     )
     pairs = once_each(pairs, places, problems)
     if not pairs:
-        where = reading.records[0].origin if reading.records else inventory.root
+        where = reading.records[0].origin if reading.records else inventory.focus or inventory.root
         cause = "none of its images were found; name their folder with --images"
         raise InputError(f"{where}: {cause if reading.records else 'it annotates no image'}")
     if empty:

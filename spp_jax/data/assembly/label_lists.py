@@ -15,7 +15,7 @@ from spp_jax.data.naming import clean_name
 SPACE, NONE = "space", "none"
 # Lists as Python and JSON write them.
 BRACKETS = "[]"
-_USUAL = (";", "|", ",", SPACE)
+_USUAL = (";", "|", ",", "/", SPACE)
 _PLURAL_HEADINGS = ("labels", "classes", "tags", "genres")
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 
@@ -64,6 +64,9 @@ def _evidence(cells: Mapping[str, int], separator: str, plural: bool) -> Evidenc
     uses = Counter(part for each in parts.values() for part in each)
     alone = {part for each in parts.values() if len(each) == 1 for part in each}
     combinations = [cell for cell in lists if parts[cell] <= alone]
+    # Names such as tv/monitor, and Open Images' codes, are commoner than such lists.
+    if separator == "/" and not combinations:
+        return None
     lists = list(dict.fromkeys(combinations + lists))
     if all(uses[part] == 1 for cell in lists for part in parts[cell]):
         return Evidence(separator, lists, is_likely=False, is_certain=False)

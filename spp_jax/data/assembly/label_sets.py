@@ -71,18 +71,27 @@ def _separator(
     """One for all of the files, so that train's classes are test's."""
     first_of = {r.label: r for r in reversed(records) if r.label and r.heading is not None}
     cells = Counter(r.label for r in records if r.label and r.heading is not None)
-    if labelling.separator:
-        return SPACE if labelling.separator == " " else labelling.separator
+    given = SPACE if labelling.separator == " " else labelling.separator
+    if given and (given == NONE or any(len(parts_of(cell, given)) > 1 for cell in cells)):
+        return given
     if labelling.known:
         return separator_for(cells, set(labelling.known))
     heading = max((each.heading or "" for each in first_of.values()), key=is_plural, default="")
     if (evidence := evidence_of_lists(cells, heading)) is None:
-        return NONE
+        return given or NONE
 
     def place(cell: str) -> tuple[Path, str]:
         return first_of[cell].origin, f"{cell!r} under {heading!r}" if heading else repr(cell)
 
-    has_words = evidence.separator in (SPACE, ",")
+    if given:  # It divides no cell, which is no mistake unless another mark plainly does.
+        if evidence.is_certain and evidence.separator != SPACE:
+            file, cell = place(evidence.lists[0])
+            raise InputError(
+                f"{file}: --label-separator {shlex.quote(given)} divides no cell, and {cell} "
+                "looks like a list. Leave the flag out, or give none to keep cells whole"
+            )
+        return given
+    has_words = evidence.separator in (SPACE, ",", "/")
     if has_several and has_words:  # A table that repeats its rows has no need of lists.
         return NONE
     if evidence.is_certain and labelling.count != "one":
@@ -131,7 +140,7 @@ def with_label_sets(reading: Reading, labelling: Labelling, problems: Problems) 
     records = reading.records
     if any(record.label is None for record in records):
         return reading
-    has_several = _has_several(records)
+    has_several = reading.has_label_sets or _has_several(records)
     separator = _separator(records, labelling, has_several, problems)
     is_several = labelling.count != "one" and (
         labelling.count == "several" or has_several or separator != NONE

@@ -92,6 +92,8 @@ class Reading:
     # Files that could not be read, whose images must not pass for background.
     damaged: Sequence[Path] = ()
     has_crowds: bool = False
+    # Whether the files say that an image may have several classes, though none need have.
+    has_label_sets: bool = False
 
 
 @dataclass(frozen=True, slots=True)

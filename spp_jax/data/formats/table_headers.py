@@ -97,6 +97,14 @@ class Header:
         return bool({"x0", "x", "x1", "unread"} & set(self.columns))
 
     @property
+    def guess_columns(self) -> dict[str, int]:
+        """In a table of a model's guesses from `spp classify --csv`: `rank`, and any `present`."""
+        plain = list(map(_plain, self.headings))
+        if self.has_boxes or "label" not in self.columns or not {"rank", "score"} <= set(plain):
+            return {}
+        return {role: plain.index(role) for role in ("rank", "present") if role in plain}
+
+    @property
     def is_open_images(self) -> bool:
         return {"imageid", "labelname"} <= set(map(_plain, self.headings))
 

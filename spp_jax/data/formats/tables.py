@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from spp_jax.data.files import IMAGE_SUFFIXES, has_suffix, peek, read_text
+from spp_jax.data.formats.formula_cells import unguarded
 from spp_jax.data.formats.outlines import centred_box, polygon_bounds
 from spp_jax.data.formats.records import (
     Box,
@@ -91,14 +92,17 @@ def _cells(
 ) -> Iterator[tuple[str, dict[str, str], Stated, list[str]]]:
     """Each row's place, its cells by role, its split, and the classes whose columns are marked."""
     width = len(header.headings) or len(header.columns)
-    splits = set()
+    splits, columns = set(), {**header.columns, **header.guess_columns}
     for line, row in _rows(path, header):
         row += [""] * (width - len(row))
-        cells = {role: row[index] for role, index in header.columns.items()}
+        cells = {role: row[index] for role, index in columns.items()}
         stated = _stated_split(path, header, row)
         splits.add(stated.split)
         if any(row[width:]):
-            problems.add("dropped a row with more cells than the header", path, f"row {line}")
+            cause = "dropped a row with more cells than the header"
+            if header.columns.get("label") == width - 1 and not header.has_boxes:
+                cause += "; if those are more classes, put the whole list in quotes"
+            problems.add(cause, path, f"row {line}")
         elif not cells["image"]:
             problems.add("dropped a row that names no image", path, f"row {line}")
         elif odd := [i for i in header.class_columns if mark_of(row[i]) is None]:
@@ -195,6 +199,28 @@ def _read_labels(
     return records
 
 
+def _read_guesses(path: Path, header: Header, problems: Problems) -> list[Record]:
+    """Only the classes that the model gave. A row that someone added has no rank or verdict."""
+    has_verdicts = "present" in header.guess_columns
+    taken = "the rows with yes under 'present'" if has_verdicts else "each image's best rank"
+    problems.note(f"these are a model's guesses, so classes were taken only from {taken}", path)
+    ranked, best = [], dict[str, float]()
+    for place, cells, stated, _ in _cells(path, header, problems):
+        try:
+            rank = 0 if has_verdicts else number(cells["rank"] or 0)
+        except ValueError:
+            problems.add("dropped a row whose rank is not a number", path, place)
+            continue
+        if (is_present := mark_of(cells.get("present") or "yes")) is None:
+            problems.add("dropped a row with neither yes nor no under 'present'", path, place)
+            continue
+        image, label = unguarded(cells["image"]), unguarded(cells["label"]) if is_present else ""
+        best[image] = min(rank, best.get(image, rank))
+        record = Record(path, image, label=label, split=split_in(stated.split), place=place)
+        ranked.append((rank, record))
+    return [record for rank, record in ranked if rank == best[record.image]]
+
+
 def _marking_remarks(records: Sequence[Record]) -> list[Record]:
     """A cell with no extension among file names, or the word Total among ids."""
     is_file = [has_suffix(record.image, IMAGE_SUFFIXES) for record in records]
@@ -222,6 +248,8 @@ def _read_file(path: Path, names: Mapping[str, str], problems: Problems) -> list
     if header.is_label_guessed:
         cause = f"no column is headed {_CLASS_HEADINGS}, so the classes were taken from another"
         problems.doubt(cause, path, header.heading("label"))
+    if header.guess_columns:
+        return _read_guesses(path, header, problems)
     read_rows = _read_boxes if header.has_boxes else _read_labels
     records = read_rows(path, header, names, problems)
     # Flags that are the same in every row divide nothing: is_valid may mean that it was checked.
@@ -258,5 +286,6 @@ def read(files: Sequence[Path], inventory: Inventory, problems: Problems) -> Rea
     return Reading(
         records,
         consulted=descriptions,
+        has_label_sets=any("present" in header.guess_columns for header in headers),
         has_crowds=any("crowd" in header.columns for header in headers),
     )
