@@ -10,11 +10,12 @@ import numpy as np
 from spp_jax.classify.evaluation import model_labels
 from spp_jax.classify.predictions import Model, as_models, each_prediction, thresholds_of
 from spp_jax.data.dataset import Example, presence_signs
+from spp_jax.data.fitness import require_known_labels
 from spp_jax.data.images.decoding import UnreadableImageError
 from spp_jax.errors import InputError, require_choice
 from spp_jax.metrics.average_precision import METRIC_NAMES, Metric
 from spp_jax.metrics.label_answers import LabelAnswers, LabelTally, mean_of_known
-from spp_jax.progress import log, track
+from spp_jax.progress import listed, log, track
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ def evaluate_labels(
     require_choice("metric", metric, METRIC_NAMES)
     if (own := thresholds_of(models := as_models(models))) is None:
         raise InputError("this model gives an image one class; score it with evaluate")
+    require_known_labels(examples, classes)
     if not any(example.shown for example in examples):
         raise InputError(f"none of the {len(examples)} images to score has a class")
     known = models[0].classes
@@ -91,4 +93,7 @@ def evaluate_labels(
         )
         for name, t, ap, cut in rows
     }
+    if unlabelled := [known[k] for k in others if per_class[known[k]].false_alarms]:
+        message = "The dataset has no class %s; wherever the model gives one, it is a false alarm"
+        log.warning(message, listed(unlabelled))
     return LabelScores(per_class, metric, answers, tuple(unreadable))

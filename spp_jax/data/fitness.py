@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from spp_jax.data.assembly.boxes import NORMALISED_REACH, SMALLEST_SIDE
 from spp_jax.data.dataset import Example, Objects
 from spp_jax.data.images.decoding import UnreadableImageError, open_image
@@ -24,16 +26,25 @@ def has_label_sets(examples: Sequence[Example]) -> bool:
     return any(e.labels is not None or (e.objects is not None and e.label < 0) for e in examples)
 
 
-def require_classes_to_learn(examples: Sequence[Example], classes: Sequence[str]) -> None:
-    """Refuse unless two readable images differ in their classes. It decodes the least it can."""
+def require_known_labels(examples: Sequence[Example], classes: Sequence[str]) -> None:
     has_sets = has_label_sets(examples)
     for example in examples:
         for label in example.shown if has_sets else [example.label]:
+            if not isinstance(label, int | np.integer):
+                raise InputError(
+                    f"{example.name} has the label {label!r}, which is not an index of the "
+                    "classes. Give label=0 for one class, or labels=(0, 2) for several"
+                )
             if not 0 <= label < len(classes):
                 raise InputError(
                     f"{example.name} has the label {label}, which is not one of the "
                     f"{len(classes)} classes"
                 )
+
+
+def require_classes_to_learn(examples: Sequence[Example], classes: Sequence[str]) -> None:
+    """Refuse unless two readable images differ in their classes. It decodes the least it can."""
+    require_known_labels(examples, classes)
     readable: set[frozenset[int]] = set()
     failure = None
     for example in examples:
@@ -47,7 +58,7 @@ def require_classes_to_learn(examples: Sequence[Example], classes: Sequence[str]
             return
     names = listed([classes[label] for each in readable for label in sorted(each)])
     cause = f" ({failure})" if failure else ""
-    if has_sets and readable:
+    if has_label_sets(examples) and readable:
         raise InputError(
             f"a classifier needs images with a class and images without it, and every readable "
             f"one has {names or 'no class'}{cause}"

@@ -59,6 +59,14 @@ def test_the_class_that_is_missed_is_named(caplog):
     assert caplog.text.count("cross-validation finds") == caplog.text.count("'rare' has 4") == 1
 
 
+def test_a_class_that_the_check_of_fine_tuning_hardly_sees_is_named(caplog):
+    targets = Goal(NAMES).targets([Example("", "", k) for k in np.repeat(range(3), [40, 20, 2])])
+    report_classes(targets, [1.0, 1.0, 1.0])
+    assert "was checked" not in caplog.text
+    report_classes(targets.scoring(np.arange(62) % 5 == 2), [1.0, 1.0, np.nan])
+    assert "fewer than 3 images of 'rare'," in caplog.text
+
+
 def test_the_sample_that_chooses_c_keeps_a_rare_class(monkeypatch):
     monkeypatch.setattr(selection, "_MOST_FOR_C", 50)
     labels = np.repeat([0, 1], [2000, 4])

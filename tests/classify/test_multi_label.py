@@ -12,9 +12,10 @@ from PIL import Image
 
 import spp_jax
 from spp_jax import InputError
-from spp_jax.classify import evaluate, evaluate_labels, predict
+from spp_jax.classify import evaluate, evaluate_labels, fit_classifier, predict
+from spp_jax.classify.transfer.likeness import Likeness
 from spp_jax.cli.main import main
-from spp_jax.data import Example
+from spp_jax.data import Example, open_dataset
 from spp_jax.data.images import decoding
 from tests.samples import COLOURS, noise, scene_folder, tiny_network
 
@@ -49,7 +50,7 @@ def work(tmp_path_factory):
     return root
 
 
-def test_python_gives_every_class_that_is_there(work):
+def test_python_gives_every_class_that_is_there(work, caplog):
     model = spp_jax.load(work / "model")
     said = model.predict([striped(number) for number in range(800, 808)])
     assert [sorted(each.class_names) for each in said] == list(map(names_in, range(8)))
@@ -64,10 +65,32 @@ def test_python_gives_every_class_that_is_there(work):
         NAMES[2]: (0, 0, 0),
     }
     assert (scores.mean_average_precision, len(scores.unreadable)) == (0.25, 1)
+    assert "The dataset has no class '=green';" in caplog.text
     with pytest.raises(InputError, match="evaluate_labels"):
         evaluate(model, examples, ["blue", "mauve"])
     with pytest.raises(InputError, match="others of its kind"):
         predict([model, replace(model, thresholds=None)], [striped(1)])
+
+
+def test_thresholds_of_one_s_own_are_checked_and_saved(work, tmp_path):
+    model = spp_jax.load(work / "model")
+    replace(model, thresholds=[0.25, 0.5, 1]).save(tmp_path / "own")
+    assert spp_jax.load(tmp_path / "own").thresholds.tolist() == [0.25, 0.5, 1]
+    assert replace(model, thresholds=0.75).thresholds.tolist() == 3 * [0.75]
+    for wrong in ([0.5, 0.5], 50, {"blue": 0.5}, np.nan):
+        with pytest.raises(InputError, match="one for each of the 3 classes"):
+            replace(model, thresholds=wrong)
+    with pytest.raises(InputError, match="takes no thresholds"):
+        replace(model, likeness=Likeness(model.kernel.T, model.bias))
+
+
+@pytest.mark.parametrize("fields", [{"labels": ("blue",)}, {"label": (0, 1)}, {"labels": (0, 2)}])
+def test_labels_that_are_no_indices_of_the_classes_are_refused(work, fields):
+    model, examples = spp_jax.load(work / "model"), [Example("odd", striped(1), **fields)]
+    with pytest.raises(InputError, match="odd has the label"):
+        evaluate_labels(model, examples, NAMES[:2])
+    with pytest.raises(InputError, match="odd has the label"):
+        fit_classifier(model.network, examples, NAMES[:2])
 
 
 def test_classify_in_text_json_and_csv(spp, work, tmp_path):
@@ -83,6 +106,8 @@ def test_classify_in_text_json_and_csv(spp, work, tmp_path):
     rows = list(csv.DictReader(table.read_text("utf-8-sig").splitlines()))
     assert [row["present"] for row in rows] == 3 * ["yes"] + 3 * ["no"]
     assert "'=green" in [row["label"] for row in rows]
+    again = open_dataset(table, images=work / "data")
+    assert [[again.classes[k] for k in each.labels] for each in again.examples] == [names_in(7), []]
 
 
 def test_evaluate_scores_the_held_out_share(spp, work):

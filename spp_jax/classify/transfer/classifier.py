@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ from spp_jax.data.fitted import Seen
 from spp_jax.data.image_lists import Images, for_one_or_each
 from spp_jax.data.images.decoding import ImageSource, UnreadableImageError
 from spp_jax.data.predictions import Prediction
+from spp_jax.errors import InputError
 from spp_jax.models.storage.bundle import Bundle, saved_parts
 from spp_jax.models.storage.saving import save_model
 from spp_jax.ops.softmax import sigmoid, softmax
@@ -22,7 +24,20 @@ from spp_jax.settings import from_json
 from spp_jax.shapes import Float, Host
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from spp_jax.models.network import Network
+
+
+def _as_thresholds(given: ArrayLike, count: int) -> Float[Host, "K"]:
+    with suppress(TypeError, ValueError):
+        thresholds = np.broadcast_to(np.asarray(given, np.float32), count).copy()
+        if ((thresholds >= 0) & (thresholds <= 1)).all():
+            return thresholds
+    raise InputError(
+        f"thresholds must be a probability from 0 to 1, or one for each of the {count} classes "
+        f"in their order; got {given!r}"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +54,16 @@ class Classifier:
     seen: Seen = Seen()
     # If an image may have several classes: each has a sigmoid, and is given from this probability.
     thresholds: Float[Host, "K"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.thresholds is None:
+            return
+        if self.likeness is not None:
+            raise InputError(
+                "this classifier gives an image one class, and takes no thresholds; "
+                "fit it with --labels several"
+            )
+        object.__setattr__(self, "thresholds", _as_thresholds(self.thresholds, len(self.classes)))
 
     def __repr__(self) -> str:
         return f"Classifier(classes={self.classes})"

@@ -13,6 +13,7 @@ from spp_jax.progress import listed, log
 _RARE_RATIO = 4
 _WEAK_SCORE, _GOOD_SCORE = 0.5, 0.9
 _MOST_NAMED = 8
+_FEWEST_TO_CHECK = 3
 
 
 def _say_imbalance(targets: Targets) -> None:
@@ -30,10 +31,24 @@ def _say_imbalance(targets: Targets) -> None:
     log.info("The classes have from %d images (%r) to %d (%r). %s", *sizes, outcome)
 
 
+def _say_unchecked(targets: Targets) -> None:
+    """A fine-tuned model is scored on a share of the images, which can hide a weak class."""
+    checked = (targets.signs[targets.is_scored] > 0).sum(axis=0)
+    is_unchecked = (checked < _FEWEST_TO_CHECK) & (targets.counts > 1)
+    if is_unchecked.any() and not targets.is_scored.all():
+        log.warning(
+            "Fine-tuning was checked on fewer than %d images of %s, so a loss there could go "
+            "unnoticed. A fit without --fine-tune checks every image",
+            _FEWEST_TO_CHECK,
+            listed([targets.goal.classes[k] for k in np.flatnonzero(is_unchecked)]),
+        )
+
+
 def report_classes(targets: Targets, scores: Sequence[float]) -> None:
     """`scores` has each class's cross-validated recall, or F1 if images have several; or NaN."""
     classes, counts = targets.goal.classes, targets.counts
     _say_imbalance(targets)
+    _say_unchecked(targets)
     for name, count, others in zip(classes, counts, (targets.signs < 0).sum(axis=0), strict=True):
         if count < 2:
             outcome = "is learnt from a single image" if count else "has no image to learn from"
