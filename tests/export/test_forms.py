@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from spp_jax import nms, nms_per_class, pool, pool_regions
+from spp_jax.detect.learned.edges import mix_cells
 from spp_jax.export.forms.suppression import SUPPRESSION_ROUNDS
 from tests import naive
 from tests.samples import noise, random_boxes
@@ -28,6 +29,14 @@ def test_pyramid_pooling(reduction, graph_of, runner):
     maps, levels = noise(2, 7, 5, 3), (6, 3, (1, 2), 1)
     found = runner(graph_of(lambda x: pool(x, levels, reduction=reduction), maps.shape))(maps)
     np.testing.assert_allclose(found, [naive.pool(x, levels, reduction) for x in maps], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [(5, 7), (7, 5)])
+def test_sampling_mixes_rows_and_columns(size, graph_of, runner):
+    cells, down, across = noise(*size, 3), noise(19, 12, size[0]), noise(19, 12, size[1], seed=1)
+    found = runner(graph_of(lambda x: mix_cells(x, down, across), cells.shape))(cells)
+    wanted = np.einsum("hwc,ryh,rxw->ryxc", cells, down, across)
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
 @pytest.mark.parametrize("count", [80, 601])

@@ -6,6 +6,8 @@ from jax import lax
 
 from experiments.benchmarks.export.clients import in_opencv
 from spp_jax.errors import InputError
+from spp_jax.export.int8 import quantising, strips
+from spp_jax.export.int8.islands import shorten_islands
 from spp_jax.export.int8.quantising import quantise
 from spp_jax.export.lowering.blocking import block_channels
 from spp_jax.export.session import as_input
@@ -87,6 +89,10 @@ FUNCTIONS = {
     "a short operand of a large sum": lambda x: (
         noise(32, 12, 12, 16) * x[0, 0, 0, 0] + x.reshape(-1, 1, 1, 16)[np.arange(32) % 24]
     ),
+    "a layer on one image's joined maps": lambda x: (
+        jnp.concatenate([x * GAIN, convolved(x) - OFFSET], axis=3)[1] @ noise(8, 3)
+    ),
+    "a layer on joined maps": lambda x: jnp.concatenate([x * GAIN, x - OFFSET], 3) @ noise(8, 3),
     "a loop of known length": looped,
 }
 
@@ -166,4 +172,55 @@ def test_opencv_runs_the_pools_of_an_int8_layer(activation, graph_of, runner, tm
     quantise(graph, [pixels], 1)
     (path := tmp_path / "x.onnx").write_bytes(graph.as_model().SerializeToString())
     found, wanted = (run(as_input(pixels)) for run in (in_opencv(path), runner(graph)))
+    np.testing.assert_allclose(found, wanted, atol=0.02 * np.abs(wanted).max())
+
+
+@pytest.fixture
+def plainly_rounded(graph_of, monkeypatch):
+    """A graph as it is before the rewrites that only make it faster."""
+    for rewrite in "shorten_islands", "cut_into_strips":
+        monkeypatch.setattr(quantising, rewrite, lambda _: None)
+
+    def of(function, pixels):
+        graph = graph_of(lambda x: function(x.transpose(0, 2, 3, 1)), as_input(pixels).shape)
+        quantise(graph, [pixels], 1)
+        return graph
+
+    return of
+
+
+@pytest.mark.parametrize("window", [SAME, SlidingWindow(3, 2, (0, 1)), SlidingWindow(5, 2, (2, 2))])
+def test_strips_change_no_result(window, plainly_rounded, runner, monkeypatch):
+    def bottleneck(x):
+        wide = layers.portable_convolve(x, noise(3, 3, 3, 8), SlidingWindow(3, 2, (0, 1)))
+        taps = noise(window.kernel, window.kernel, 8)
+        wide = jax.nn.relu(layers.convolve_depthwise(jax.nn.relu6(wide), taps, window))
+        return wide @ noise(8, 4) @ DENSE
+
+    pixels = photo(107, 20)
+    graph = plainly_rounded(bottleneck, pixels)
+    whole = runner(graph)(as_input(pixels))
+    monkeypatch.setattr(strips, "STRIP_BYTES", 1400)
+    strips.cut_into_strips(graph)
+    assert [node.op for node in graph.nodes].count("Conv") == 3 * 3 + 1
+    np.testing.assert_array_equal(runner(graph)(as_input(pixels)), whole)
+
+
+def test_shorter_islands_change_no_result(plainly_rounded, runner, tmp_path):
+    def islands(x):
+        cells = (x - 0.5) @ noise(3, 4)
+        active = jnp.maximum(large := convolved(cells.repeat(2, 1).repeat(3, 2)), 0.1 * large)
+        parts = active.max(axis=1), active.mean(axis=2), (cells * cells).sum(axis=1)
+        return jnp.concatenate(parts, axis=1) @ DENSE
+
+    pixels = photo(5, 7)
+    graph = plainly_rounded(islands, pixels)
+    wanted, before = runner(graph)(as_input(pixels)), {node.op for node in graph.nodes}
+    shorten_islands(graph)
+    after = {node.op for node in graph.nodes}
+    assert before - after == {"AveragePool", "Mul", "Resize"}
+    assert graph.made_by(next(n for n in graph.nodes if n.op == "Pad").inputs[0], "QuantizeLinear")
+    np.testing.assert_allclose(runner(graph)(as_input(pixels)), wanted, atol=1e-4)
+    (path := tmp_path / "x.onnx").write_bytes(graph.as_model().SerializeToString())
+    found = in_opencv(path)(as_input(pixels))
     np.testing.assert_allclose(found, wanted, atol=0.02 * np.abs(wanted).max())

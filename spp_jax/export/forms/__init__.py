@@ -7,7 +7,6 @@ operator is unusual, so that any runtime can take them.
 from __future__ import annotations
 
 from collections.abc import Callable
-from inspect import unwrap
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -55,10 +54,24 @@ def _convolve_neighbours(
 def _mix_in_chunks(
     cells: Float[Array, "H W C"], down: Float[Array, "R grid H"], across: Float[Array, "R grid W"]
 ) -> Float[Array, "R grid grid C"]:
-    """The rows of a few windows are still in the cache when their columns are mixed."""
-    count = min(-(-len(down) // _WINDOWS_PER_CHUNK), _MOST_CHUNKS)
-    chunks = zip(jnp.array_split(down, count), jnp.array_split(across, count), strict=True)
-    return jnp.concatenate([unwrap(mix_cells)(cells, *chunk) for chunk in chunks])
+    """A few windows at a time, so that the first product is still in the cache for the second.
+
+    The longer side is mixed first, which leaves least. Runtimes repack a product's right factor,
+    so the lines that are left go on the left.
+    """
+    is_wide, (count, grid, _) = cells.shape[1] > cells.shape[0], down.shape
+    first, second = (across, down) if is_wide else (down, across)
+    planes = cells.transpose(1, 2, 0) if is_wide else cells.transpose(0, 2, 1)
+
+    def mixed(first: Array, second: Array) -> Float[Array, "r grid*grid*C"]:
+        lines = first.reshape(-1, len(planes)) @ planes.reshape(len(planes), -1)
+        samples = lines.reshape(len(first), -1, planes.shape[2]) @ second
+        samples = samples.reshape(len(first), grid, -1, grid)
+        return jnp.moveaxis(samples, 3, 1 if is_wide else 2).reshape(len(first), -1)
+
+    chunks = min(-(-count // _WINDOWS_PER_CHUNK), _MOST_CHUNKS)
+    parts = map(mixed, *(jnp.array_split(each, chunks) for each in (first, second.swapaxes(1, 2))))
+    return jnp.concatenate([*parts]).reshape(count, grid, grid, -1)
 
 
 FORMS: Forms = {

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spp_jax.export.int8.islands import shorten_islands
 from spp_jax.export.int8.observing import Observed, observe
 from spp_jax.export.int8.planning import Plan, ceiling, plan_for
 from spp_jax.export.int8.rounding import (
@@ -23,7 +24,9 @@ from spp_jax.export.int8.rounding import (
     even_gains,
     rounded_weights,
 )
+from spp_jax.export.int8.strips import cut_into_strips
 from spp_jax.export.lowering.graph import Graph, Node
+from spp_jax.progress import track
 from spp_jax.shapes import Float, Host, UInt8
 
 # A bias is an int32 in steps of the input's times the weights'.
@@ -37,6 +40,8 @@ def quantise(graph: Graph, inputs: Iterable[UInt8[Host, "H W 3"]], count: int) -
     factors = {name: 0 for node in plan.mixes for name in node.inputs}
     seen = observe(graph, factors | plan.axes, inputs, count)
     _Rewriter(graph, plan, seen, _grids(graph, plan, seen)).rewrite()
+    shorten_islands(graph)
+    cut_into_strips(graph)
 
 
 def pad_colours(graph: Graph) -> None:
@@ -80,7 +85,7 @@ class _Rewriter:
     def rewrite(self) -> None:
         graph, plan = self._graph, self._plan
         nodes, graph.nodes, absorbed = graph.nodes, [], set(plan.activations.values())
-        for node in nodes:
+        for node in track(nodes, "rounding", len(nodes), unit="nodes"):
             if node in plan.layers:
                 self._layer(node)
             elif node in plan.sums:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -60,18 +61,14 @@ def _as_max_pool(graph: Graph, _readers: Readers, node: Node) -> bool:
 def block_channels(graph: Graph) -> None:
     """In place."""
     throughout(graph, _as_max_pool)
-    _split_bottlenecks(graph)
+    graph.substitute(partial(_in_shares, graph, graph.readers()))
 
 
-def _split_bottlenecks(graph: Graph) -> None:
+def _in_shares(graph: Graph, readers: Readers, node: Node) -> str | None:
     """A few channels at a time, so that the wide maps stay in the cache."""
-    readers, nodes, graph.nodes = graph.readers(), graph.nodes, []
-    for node in nodes:
-        if node.op != "Conv" or not (chain := _bottleneck(graph, readers, node)):
-            graph.nodes.append(node)
-            continue
-        total = _share(graph, chain, 0)
-        for start in range(_CHANNELS, graph.shapes[node.inputs[0]][1], _CHANNELS):
-            total = graph.add("Add", [_share(graph, chain, start), total])
-        graph.nodes[-1].outputs = node.outputs
-    graph.prune()
+    if node.op != "Conv" or not (chain := _bottleneck(graph, readers, node)):
+        return None
+    total = _share(graph, chain, 0)
+    for start in range(_CHANNELS, graph.shapes[node.inputs[0]][1], _CHANNELS):
+        total = graph.add("Add", [_share(graph, chain, start), total])
+    return total

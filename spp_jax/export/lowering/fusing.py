@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ Readers = Mapping[str, Sequence[Node]]
 def fuse(graph: Graph) -> None:
     """Each rewrite changes a node in place, and leaves the nodes that it absorbed unread."""
     graph.prune()
+    graph.substitute(partial(_layer_for_each_part, graph))
     for rewrite in (
         *(_as_leaky_relu, _as_clip, _as_relu, _as_one_resize),
         *(_into_layer_before, _into_layer_after, _as_average_pool),
@@ -130,6 +132,26 @@ def _set_weights(graph: Graph, layer: Node, x: str, kernel: np.ndarray, bias: np
 
 def _is_layer(graph: Graph, node: Node) -> bool:
     return node.op == "Conv" and node.inputs[1] in graph.constants
+
+
+def _layer_for_each_part(graph: Graph, node: Node) -> str | None:
+    """A layer of one tap on joined maps, as a sum: each part's gains can then be folded in."""
+    joined = graph.made_by(node.inputs[0], "Concat") if _is_layer(graph, node) else None
+    if not joined or joined.attributes["axis"] != 1 or node.inputs[2:]:
+        return None
+    kernel = graph.constants[node.inputs[1]]
+    if kernel.shape[1:] != (graph.shapes[joined.output][1], 1, 1):
+        return None
+    if not all(_affine(graph, graph.producers.get(part)) for part in joined.inputs):
+        return None
+    ends = np.cumsum([graph.shapes[part][1] for part in joined.inputs])
+    total, *terms = (
+        graph.add("Conv", [part, graph.constant(own)], graph.shapes[node.output], **node.attributes)
+        for part, own in zip(joined.inputs, np.split(kernel, ends[:-1], axis=1), strict=True)
+    )
+    for term in terms:
+        total = graph.add("Add", [total, term])
+    return total
 
 
 def _absorbed(graph: Graph, readers: Readers, x: str, gain: np.ndarray, offset: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -116,6 +116,18 @@ class Graph:
             for name in node.inputs:
                 found[name].append(node)
         return found
+
+    def substitute(self, remade: Callable[[Node], str | None]) -> None:
+        """`remade` may add nodes in a node's place. It then names the tensor that they give."""
+        nodes, self.nodes, renamed = self.nodes, [], dict[str, str]()
+        for node in nodes:
+            node.inputs = tuple(renamed.get(name, name) for name in node.inputs)
+            if (name := remade(node)) is None:
+                self.nodes.append(node)
+            else:
+                renamed[node.output] = name
+        self.outputs = {public: renamed.get(name, name) for public, name in self.outputs.items()}
+        self.prune()
 
     def prune(self) -> None:
         """Drop what the outputs do not need. After a rewrite, no node is shared with a new one."""

@@ -81,6 +81,11 @@ def _is_channels_first(maps: Value) -> bool:
     return have == want
 
 
+def _is_lone_map(maps: Value) -> bool:
+    """One that was taken from its batch, and still lies channels-first."""
+    return isinstance(maps, Tensor) and maps.order == (2, 0, 1)
+
+
 def _product(
     graph: Graph,
     shape: Shape,
@@ -96,6 +101,11 @@ def _product(
     if is_dense and _is_channels_first(left) and tuple(left_sum) == (3,):
         assert isinstance(left, Tensor) and isinstance(right, np.ndarray)
         return _pointwise(graph, shape, left, right.T if right_sum[0] else right)
+    if is_dense and _is_lone_map(left) and tuple(left_sum) == (2,):
+        assert isinstance(left, Tensor) and isinstance(right, np.ndarray)
+        maps = Tensor(left.name, (1, *left.shape), (1, *left.extent), CHANNELS_FIRST)
+        maps = _pointwise(graph, (1, *shape), maps, right.T if right_sum[0] else right)
+        return whole(maps.name, shape, left.order)
 
     def free_axes(x: Value, *taken: Sequence[int]) -> list[int]:
         lying = x.order if isinstance(x, Tensor) else range(x.ndim)
