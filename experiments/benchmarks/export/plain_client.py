@@ -44,8 +44,8 @@ def detect(
     left, top = (size[1] - width) // 2, (size[0] - height) // 2
     canvas = Image.new("RGB", size[::-1], (GREY, GREY, GREY))
     canvas.paste(image.resize((width, height), Image.Resampling.BILINEAR), (left, top))
-    pixels = np.asarray(canvas, np.float32).transpose(2, 0, 1)[None] / 255
-    rows = run(np.ascontiguousarray(pixels))[0].T
+    planes = np.ascontiguousarray(np.asarray(canvas).transpose(2, 0, 1))
+    rows = run(np.divide(planes[None], 255, dtype=np.float32))[0].T
     rows = rows[rows[:, 4:].max(axis=1) > confidence]
     corners = np.hstack([rows[:, :2] - rows[:, 2:4] / 2, rows[:, :2] + rows[:, 2:4] / 2])
     found = Boxes(corners, rows[:, 4:].max(axis=1), rows[:, 4:].argmax(axis=1))

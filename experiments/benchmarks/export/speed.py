@@ -94,7 +94,9 @@ def _beside_yolo(
             yield Row(f"{kind}, the file alone", threads, times["ours"], other, times[form])
 
 
-def _beside_jax(original: BaseDetector, path: Path, images: Sequence[ImageSource]) -> list[Row]:
+def _beside_jax(
+    original: BaseDetector, path: Path, images: Sequence[ImageSource], turns: int
+) -> list[Row]:
     def each_image(detect: Callable[[ImageSource], object]) -> Callable[[], object]:
         return lambda: [detect(image) for image in images]
 
@@ -104,7 +106,7 @@ def _beside_jax(original: BaseDetector, path: Path, images: Sequence[ImageSource
         "spp_jax.load": load_model(path).detect,
         "jax": original.detect,
     }
-    times = _in_turns({name: each_image(detect) for name, detect in sides.items()}, turns=9)
+    times = _in_turns({name: each_image(detect) for name, detect in sides.items()}, turns)
     jax = times.pop("jax") / len(images)
     return [
         Row(
@@ -133,7 +135,7 @@ def main(
       data: PASCAL VOC, whose training images calibrate int8 and are the photographs.
       peer: A Python that has ultralytics, onnx and onnxslim.
       out: The result file.
-      turns: How many times each file is run.
+      turns: How many times each side is run.
     """
     require_result_file(out)
     original, dataset = load_model(SPPNET_VOC), open_dataset(data, "detection")
@@ -147,7 +149,7 @@ def main(
             (folder / f"{kind}.onnx").write_bytes(content)
         rows = [
             *_beside_yolo(ours, peer, folder, images, turns),
-            *_beside_jax(original, folder / "int8.onnx", images),
+            *_beside_jax(original, folder / "int8.onnx", images, turns),
             *(_cold_start(folder / f"{kind}.onnx", folder) for kind in ours),
         ]
     settings = {"data": data, "turns": turns, "onnxruntime": runtime_version()}
