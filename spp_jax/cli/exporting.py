@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from json import dumps
@@ -17,16 +18,32 @@ from spp_jax.errors import InputError
 from spp_jax.progress import log, one_line
 
 if TYPE_CHECKING:
-    from spp_jax.data.dataset import Example
+    from spp_jax.data.dataset import Dataset, Example
+    from spp_jax.data.images.decoding import ImageSource
+    from spp_jax.data.images.resizing import Size
     from spp_jax.export.opening import Exported
     from spp_jax.export.programs import Model
     from spp_jax.export.writing import Export
 
-SizeFlag = Annotated[tuple[int, int] | None, tyro.conf.arg(metavar="W H")]
+SizeFlag = Annotated[tuple[str, ...], tyro.conf.arg(metavar="W H")]
 
-_NOTABLE_LOSS = 0.02
+# On fewer images, chance alone often moves a score by that much.
+_NOTABLE_LOSS, _FEW_IMAGES = 0.02, 100
 # The images that are compared one by one are drawn from about this many.
 _CANDIDATES = 64
+
+
+def _size(words: Sequence[str]) -> Size | None:
+    """The height and the width.
+
+    >>> [_size(text.split()) for text in ("640 480", "640x480", "640", "")]
+    [(480, 640), (480, 640), (640, 640), None]
+    """
+    if not words:
+        return None
+    if not (sides := re.fullmatch(r"([0-9]{1,9})(?:[ xX,]([0-9]{1,9}))?", " ".join(words))):
+        raise InputError(f"--size is a width and a height, as in 512 384; got {' '.join(words)!r}")
+    return int(sides[2] or sides[1]), int(sides[1])
 
 
 def _accuracy(
@@ -45,6 +62,33 @@ def _accuracy(
     if is_multi_label(model):
         return evaluate_labels(model, examples, classes).mean_average_precision
     return 1 - evaluate(model, examples, classes).top1_error
+
+
+def _dataset(
+    model: Model, data: str, format: Format | None, images: Path | None, encoding: str | None
+) -> Dataset:
+    try:
+        return dataset_for(model, data, format=format, images=images, encoding=encoding)
+    except InputError as error:
+        if images is not None or not Path(data).expanduser().is_dir():
+            raise
+        advice = "To use its images without labels, give it as --images in place of --data"
+        raise InputError(f"{error}. {advice}") from error
+
+
+def _unlabelled(folder: Path) -> list[Path]:
+    from spp_jax.data.images.finding import expand_images
+
+    if not folder.is_dir():
+        raise InputError(f"--images {folder}: no such folder")
+    return expand_images([folder])
+
+
+def _loss_warning(name: str, loss: float, count: int, int8: bool) -> str:
+    advice = "try a --size nearer your images' shape" + int8 * ", or leave out --int8"
+    if count < _FEW_IMAGES:
+        advice = f"on only {count} images that may be chance; if it is not, {advice}"
+    return f"The export's {name} is {loss:.3f} lower; {advice}"
 
 
 def _lines(done: Export, out: Path, kind: str) -> list[str]:
@@ -78,7 +122,7 @@ def export(
     model: ModelArgument,
     /,
     out: Path,
-    size: SizeFlag = None,
+    size: SizeFlag = (),
     int8: bool = False,
     data: str | None = None,
     split: str | None = None,
@@ -92,27 +136,23 @@ def export(
     Args:
       model: A network, a classifier or a learned detector, such as sppnet-voc.
       out: An .onnx file. Only an earlier export is replaced.
-      size: The input's width and height. By default, the area that the model works at; a
-        detector's has the shape of the images of --data, or else that of photographs.
-      int8: Compute in 8 bits, calibrated on the training images of --data.
+      size: The input's width and height, or one number for a square. By default, the area that
+        the model works at; a detector's has the shape of your images, or else that of photographs.
+      int8: Compute in 8 bits, calibrated on the training images of --data, or on --images.
       data: A dataset, on which the original and the export are both scored.
       split: The split to score, as in spp evaluate.
       json: Print one JSON object.
       format: How the dataset is annotated. By default, it is recognised.
-      images: The folder of the dataset's images. By default, they are looked for.
+      images: The folder of the dataset's images. By default, they are looked for. Without --data,
+        images with no labels, like those that the model will meet.
       encoding: The code page of text files that are not Unicode, such as gbk. By default, it is
         recognised.
     """
-    needing = {
-        "int8": int8,
-        "split": split,
-        "format": format,
-        "images": images,
-        "encoding": encoding,
-    }
+    needing, shape = {"split": split, "format": format, "encoding": encoding}, _size(size)
     if data is None and (flag := next((name for name, given in needing.items() if given), None)):
-        reason = ", whose training images it is calibrated on" if flag == "int8" else ""
-        raise InputError(f"--{flag} needs --data{reason}")
+        raise InputError(f"--{flag} needs --data")
+    if int8 and data is None and images is None:
+        raise InputError("--int8 needs --data, or a folder of --images, to be calibrated on")
 
     from spp_jax.data.fitted import for_scoring
     from spp_jax.export.programs import program_of
@@ -121,23 +161,28 @@ def export(
 
     require_destination(out := out.expanduser())
     original = load_model(model)
-    program = program_of(original, size and (size[1], size[0]))
-    facts, calibration = program.facts, None
+    facts = program_of(original, shape).facts
     examples: Sequence[Example] = ()
     classes: Sequence[str] = ()
-    if data is not None:
-        dataset = dataset_for(original, data, format=format, images=images, encoding=encoding)
+    typical: Sequence[ImageSource]
+    calibration: Sequence[ImageSource]
+    compared: Sequence[ImageSource]
+    if data is None:
+        typical = calibration = compared = _unlabelled(images.expanduser()) if images else []
+    else:
+        dataset = _dataset(original, data, format, images, encoding)
         scored = for_scoring([original], dataset, split)
         examples, classes = scored.examples, dataset.classes
-        if size is None and facts.task == "detect":
-            program = program_of(original, images=[each.image for each in dataset.examples])
-            facts = program.facts
-        calibration = training_images(dataset, facts) if int8 else None
+        typical, compared = ([each.image for each in part] for part in (dataset.examples, examples))
+        calibration = training_images(dataset, facts) if int8 else []
         if scored.warning:
             log.warning("%s", scored.warning)
     done = prepare(
-        program, calibration, [each.image for each in examples[:: len(examples) // _CANDIDATES + 1]]
+        program_of(original, shape, typical),
+        calibration if int8 else None,
+        compared[:: len(compared) // _CANDIDATES + 1],
     )
+    facts = done.model.facts
     lines, scores = _lines(done, out, "int8" if int8 else "float"), {}
     if len(examples) and facts.classes:
         before, after = (_accuracy(each, examples, classes) for each in (original, done.model))
@@ -148,10 +193,7 @@ def export(
             f"and the export's {after:.4f}"
         )
         if before - after > _NOTABLE_LOSS:
-            advice = "a --size nearer your images' shape" + (
-                ", or leave out --int8" if int8 else ""
-            )
-            log.warning("The export's %s is %.3f lower; try %s", name, before - after, advice)
+            log.warning("%s", _loss_warning(name, before - after, len(examples), int8))
     done.save(out)
     height, width = facts.size
     summary = {

@@ -106,6 +106,21 @@ def test_int8_scores_both_and_replaces_an_earlier_export(spp, file, tmp_path):
     assert spp_jax.load(out).facts.size == (96, 160)
 
 
+def test_images_without_labels_give_the_shape_and_calibrate(spp, tmp_path, monkeypatch):
+    (frames := tmp_path / "frames").mkdir()
+    for name in "ab":
+        Image.fromarray(photo(90, 30)).save(frames / f"{name}.png")
+    line = "export", STORED / "learned", "--out", tmp_path / "x.onnx", "--int8"
+    status, _, complaint = spp(*line, "--data", frames)
+    assert status == 2 and "give it as --images" in complaint
+
+    def stop(program, calibration, compared):
+        raise InputError(f"{program.facts.size}, {len(calibration)} and {len(compared)}")
+
+    monkeypatch.setattr(writing, "prepare", stop)
+    assert "(224, 96), 2 and 2" in spp(*line, "--images", frames)[2]
+
+
 def test_a_classifier_and_a_detector_run_without_jax(spp, file, tmp_path):
     out, pets = tmp_path / "pets.onnx", class_folders(tmp_path / "pets", 2)
     status, printed, _ = spp(
@@ -189,6 +204,9 @@ def test_a_tiled_detector_is_cut_into_tiles_again(detector):
         ("detector", [], "its windows come from OpenCV"),
         ("learned", ["--int8"], "--int8 needs --data"),
         ("learned", ["--size", 8, 128], "--size must be from 64"),
+        ("learned", ["--size", "128x8"], "got 128 8"),
+        ("learned", ["--size", "big"], "--size is a width and a height"),
+        ("learned", ["--int8", "--images", "absent"], "absent"),
         ("learned", ["--data", "absent"], "absent"),
     ],
 )
