@@ -10,7 +10,7 @@ import optax
 
 import spp_jax
 from spp_jax.cache.arrays import ArrayCache
-from spp_jax.detect.learned import devices, fitting, stages
+from spp_jax.detect.learned import devices, phase, stages
 from spp_jax.detect.learned.descent import Descent
 from spp_jax.detect.learned.start import new_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
@@ -28,7 +28,7 @@ def descend(count):
     )
     store, team = MosaicStore(network, config), devices.Team.for_batches_of(4)
     groups = plan_groups(survey([scene(seed) for seed in range(8)]), config)
-    batches = fitting._batches(store, groups, store.fill(groups), team)
+    batches = phase.shuffled_batches(store, groups, store.fill(groups), team)
     loss, cache = partial(stages.first_stage_loss, network, config), ArrayCache.of("stages", count)
     # Adam and Muon would magnify rounding.
     descent = Descent("it", "it", loss, optax.sgd(0.01), 3, 0.5, cache, team)

@@ -41,8 +41,8 @@ def accurate_settings(config: LearnedConfig) -> LearnedConfig:
         edge_windows=24,
         pixel_samples=4,
         mirrored_pass=True,
-        fused_boxes=True,
         bfloat16=True,
+        tuned_share=0.0,
     )
 
 

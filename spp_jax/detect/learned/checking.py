@@ -25,7 +25,7 @@ CHECKING = "checking on images set aside"
 class _Verdicts(NamedTuple):
     """Of every detection that counts."""
 
-    evidence: Float[Host, "N 3"]
+    evidence: Float[Host, "N E"]
     is_hit: Bool[Host, "N"]
     labels: Int[Host, "N"]
 
@@ -46,7 +46,7 @@ def _verdicts(detector: LearnedDetector, held: Sequence[Surveyed]) -> _Verdicts:
     numbers = range(-(-len(held) // size))
     batches = chain(map(judge_batch, numbers[:1]), parallel_map(judge_batch, numbers[1:]))
     each = chain.from_iterable(batches)
-    nothing = np.zeros((0, 3)), np.zeros(0, bool), np.zeros(0, int)
+    nothing = np.zeros((0, len(detector.calibration.weights))), np.zeros(0, bool), np.zeros(0, int)
     columns = zip(nothing, *track(each, CHECKING, len(held)), strict=True)
     return _Verdicts(*map(np.concatenate, columns))
 

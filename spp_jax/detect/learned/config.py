@@ -121,6 +121,10 @@ class LearnedConfig:
     fused_boxes: bool = added(False)
     # While fitting, multiply in bfloat16 on a CPU that does that faster.
     bfloat16: bool = added(False)
+    # The share of the epochs, at the end, in which the backbone trains as with `train_backbone`.
+    tuned_share: float = added(0.0)
+    # A window's score takes account of the other windows.
+    context: bool = added(False)
 
     def __post_init__(self, *_ignored: object) -> None:
         require_seed(self.seed)
@@ -139,14 +143,28 @@ class LearnedConfig:
             raise InputError(
                 f"pixel_samples must be from 0 to {_MOST_PIXEL_SAMPLES}; got {self.pixel_samples}"
             )
+        if not 0 <= self.tuned_share < 1:
+            raise InputError(f"tuned_share must be at least 0 and under 1; got {self.tuned_share}")
         if not self.widths or len(self.widths) != len(self.depths):
             raise InputError(
                 f"widths and depths need an entry for each level; got {self.widths}, {self.depths}"
             )
 
     @property
+    def phases(self) -> tuple[LearnedConfig, ...]:
+        """Itself, or the settings of the frozen epochs and those of the tuned ones."""
+        tuned = min(round(self.tuned_share * self.epochs), self.epochs - 1)
+        if self.train_backbone or not tuned:
+            return (self,)
+        frozen = replace(self, epochs=self.epochs - tuned, tuned_share=0.0)
+        turns_done = frozen.turns.stop
+        return frozen, replace(frozen, epochs=tuned, train_backbone=True, turns_done=turns_done)
+
+    @property
     def turns(self) -> range:
         """The sets of mosaics to train on. Each image is in each once."""
+        if len(phases := self.phases) > 1:
+            return range(self.turns_done, phases[-1].turns.stop)
         visits = _VISITS_OF_PIXELS if self.train_backbone else self.visits
         return range(self.turns_done, self.turns_done + math.ceil(self.epochs / visits))
 
@@ -177,6 +195,7 @@ class LearnedConfig:
             "visits",
             "edge_windows",
             "bfloat16",
+            "tuned_share",
         )
         usual = {name: getattr(LearnedConfig, name) for name in fitting}
         return replace(self, mirrored_pass=self.shows_mirror, **usual)

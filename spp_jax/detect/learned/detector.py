@@ -50,7 +50,7 @@ class Sighting:
     """An image's detections at any score, with what each score was made from."""
 
     found: Detections
-    evidence: Float[Host, "N 3"]
+    evidence: Float[Host, "N E"]
 
 
 def _required() -> NoReturn:

@@ -1,41 +1,30 @@
 """Fitting a learned detector.
 
 Both stages first train without a few held-out images, on which the scores are then calibrated.
-They finish on all of the images, so that calibrating costs no data.
+They finish on all of the images, so that calibrating costs no data. If the backbone is to be tuned,
+that is when.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache, partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from spp_jax.cache.arrays import ArrayCache
 from spp_jax.data.dataset import Example
-from spp_jax.detect.learned import stages
 from spp_jax.detect.learned.checking import CHECKING, calibrated, held_out_ap50
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.costs import costs_of
-from spp_jax.detect.learned.descent import Batches, Descent
 from spp_jax.detect.learned.detector import LearnedDetector
-from spp_jax.detect.learned.devices import Team
-from spp_jax.detect.learned.inference import Parts, levels_of
+from spp_jax.detect.learned.inference import levels_of
 from spp_jax.detect.learned.joining import with_patches
-from spp_jax.detect.learned.stages import FirstStage, SecondStage, with_arrays
+from spp_jax.detect.learned.phase import SVM_BATCH, Course, Phase, Titles
 from spp_jax.detect.learned.start import new_parts, rate_shares, warm_parts
-from spp_jax.detect.learned.store import (
-    PREPARING,
-    Batch,
-    Group,
-    MosaicStore,
-    narrow_maps,
-    plan_groups,
-)
+from spp_jax.detect.learned.store import Group, MosaicStore, narrow_maps, plan_groups
 from spp_jax.detect.learned.survey import CHECKED_IMAGES, CHECKS, Surveyed, set_aside, survey
 from spp_jax.errors import InputError
 from spp_jax.models.network import Network
@@ -44,24 +33,43 @@ from spp_jax.models.weights import weights_digest
 from spp_jax.parallel import shard_of
 from spp_jax.progress import listed, log
 from spp_jax.settings import to_json
-from spp_jax.shapes import Host
 from spp_jax.whole_job import Stage, whole_job
 
-# The share of each stage's steps that comes before calibration.
+# The share of each stage's steps that comes before calibration, in a fit of one phase.
 _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE = 0.7, 0.5
-_SVM_BATCH, _SAMPLED_MOSAICS = 4, 16
+_SAMPLED_MOSAICS = 16
 _MOSAIC_COST, _BACKBONE_COST = 0.5, 1.5
-_PROPOSING, _SCORING = "learning to find objects", "learning to score them"
+_TUNING = Titles("preparing new views", "training the backbone too", "learning to score again")
 
 
-class _Course(NamedTuple):
-    """The mosaics to start on and to finish on, the held-out images, and each stage's steps."""
+@dataclass(frozen=True)
+class Plan:
+    """The mosaics to start on, the images that they leave out, and the one or two phases."""
 
     early: Sequence[Group]
-    every: Sequence[Group]
     held: Sequence[Surveyed]
-    steps: int
-    svm_steps: int
+    first: Course
+    tuning: Course | None = None
+
+    @classmethod
+    def of(cls, images: Sequence[Surveyed], config: LearnedConfig) -> Plan:
+        starting, held = set_aside(images, config.framing, config.seed)
+        first, *later = config.phases
+        early = plan_groups(starting, first)
+        if not later:
+            return cls(early, held, Course.of(first, early + plan_groups(held, first), len(images)))
+        tuning = Course.of(later[0], plan_groups(images, later[0]), len(images))
+        frozen = Course.of(first, early, len(images), _SECOND_STAGE_SHARE)
+        return cls(early, held, frozen, replace(tuning, titles=_TUNING))
+
+    @property
+    def courses(self) -> list[Course]:
+        return [self.first, self.tuning] if self.tuning else [self.first]
+
+    @property
+    def early_shares(self) -> tuple[float, float]:
+        """Of the first phase's steps in each stage, those that come before calibration."""
+        return (1, 1) if self.tuning else (_FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE)
 
     @property
     def watched(self) -> list[Surveyed]:
@@ -72,28 +80,9 @@ def cache_shard(
     network: Network, examples: Sequence[Example], config: LearnedConfig, shard: tuple[int, int]
 ) -> None:
     """Make one process's share of the mosaics that `fit_learned` will ask for."""
-    first, held = set_aside(survey(examples), config.framing, config.seed)
-    groups = plan_groups(first, config) + plan_groups(held, config)
-    MosaicStore(with_patches(network.without_head(), config.patches), config).fill(
-        shard_of(groups, shard)
-    )
-
-
-def _batches(store: MosaicStore, groups: Sequence[Group], places: int, team: Team) -> Batches:
-    """A step's batch depends only on its number. Every mosaic has its turn before any repeats."""
-    members = [(group, number) for group in groups for number in range(group.count)]
-    size, part = team.batch_size, team.mosaics_per_call
-
-    @lru_cache(maxsize=2)
-    def order(turn: int) -> Host:
-        return np.random.default_rng([store.config.seed, turn]).permutation(len(members))
-
-    def parts(step: int) -> list[Batch]:
-        visits = range(step * size, (step + 1) * size)
-        chosen = [(*members[order(i // len(members))[i % len(members)]], i) for i in visits]
-        return [store.batch(chosen[i : i + part], places) for i in range(0, size, part)]
-
-    return parts
+    network = with_patches(network.without_head(), config.patches)
+    for course in Plan.of(survey(examples), config).courses:
+        MosaicStore(network, course.config).fill(shard_of(course.groups, shard))
 
 
 def _say_what_changes(classes: Sequence[str], old: Sequence[str]) -> None:
@@ -107,21 +96,22 @@ def _say_what_changes(classes: Sequence[str], old: Sequence[str]) -> None:
         log.info("These classes start untrained: %s", listed(new))
 
 
-def _plan(
-    network: Network, config: LearnedConfig, mosaics: int, steps: int, svm_steps: int, checked: int
-) -> dict[str, Stage]:
+def _job_stages(network: Network, plan: Plan) -> dict[str, Stage]:
     """Costs are in the proposer's visits to a cached mosaic."""
     passing = _BACKBONE_COST
-    if config.patches.blocks:
-        costs = costs_of(network, config)
+    if plan.first.config.patches.blocks:
+        costs = costs_of(network, plan.first.config)
         passing = costs.mosaic / costs.visit
-    backbone = passing if config.train_backbone else 0
-    return {
-        PREPARING: Stage(mosaics, _MOSAIC_COST + passing - backbone),
-        _PROPOSING: Stage(steps, config.batch_size * (1 + 2 * backbone)),
-        _SCORING: Stage(svm_steps, _SVM_BATCH * (1 + backbone)),
-        CHECKING: Stage(checked, 1 + passing),
-    }
+    stages = {CHECKING: Stage(len(plan.held) + CHECKS * len(plan.watched), 1 + passing)}
+    for course in plan.courses:
+        config, titles = course.config, course.titles
+        backbone = passing if config.train_backbone else 0
+        stages |= {
+            titles.preparing: Stage(course.mosaics, _MOSAIC_COST + passing - backbone),
+            titles.proposing: Stage(course.steps, config.batch_size * (1 + 2 * backbone)),
+            titles.scoring: Stage(course.svm_steps, SVM_BATCH * (1 + backbone)),
+        }
+    return stages
 
 
 def _require_same_shapes(network: Network, config: LearnedConfig, other: LearnedDetector) -> None:
@@ -150,15 +140,23 @@ def fit_learned(
     images = survey(examples)
     for label in sorted(set(range(len(classes))).difference(*(each.classes for each in images))):
         log.warning("The class %r has no object to learn from, and is never found", classes[label])
-    starting, held = set_aside(images, config.framing, config.seed)
-    early = plan_groups(starting, config)
-    every = early + plan_groups(held, config)
-    mosaics = sum(group.count for group in every)
-    steps = math.ceil(config.epochs * len(images) * config.mosaics_per_image / config.batch_size)
-    course = _Course(early, every, held, steps, math.ceil(mosaics / _SVM_BATCH))
-    checked = len(held) + CHECKS * len(course.watched)
-    with whole_job("Fitting", _plan(network, config, mosaics, steps, course.svm_steps, checked)):
-        return _fit(network, images, classes, config, start_from, course)
+    plan = Plan.of(images, config)
+    with whole_job("Fitting", _job_stages(network, plan)):
+        return _fit(network, images, classes, config, start_from, plan)
+
+
+def _watch(phase: Phase, plan: Plan, cache: ArrayCache) -> tuple[tuple[float, float], ...]:
+    """Train the first stage up to calibration. Gives its epoch and AP50 at a few moments."""
+    scores, (share, _), steps = [], plan.early_shares, plan.first.steps
+    for check in range(1, CHECKS + 1) if plan.watched else ():
+        pause = math.ceil(check / CHECKS * share * steps)
+        part_way, key = phase.go_on(plan.early, share, 0, pause), f"score-{pause}"
+        if phase.step == pause and key not in cache:
+            one_view = replace(part_way, config=replace(part_way.config, mirrored_pass=False))
+            cache.put(key, {"AP50": np.array(held_out_ap50(one_view, plan.watched))})
+        if kept := cache.get(key):
+            scores.append((pause / steps * plan.first.config.epochs, float(kept["AP50"])))
+    return tuple(scores)
 
 
 def _fit(
@@ -167,66 +165,31 @@ def _fit(
     classes: Sequence[str],
     config: LearnedConfig,
     start_from: LearnedDetector | None,
-    course: _Course,
+    plan: Plan,
 ) -> LearnedDetector:
-    (early, every, held, steps, svm_steps), store = course, MosaicStore(network, config)
-    places = store.fill(every)
-    sample = [(group, 0, 0) for group in early[:_SAMPLED_MOSAICS]]
-    maps = jax.jit(narrow_maps)(network, store.batch(sample, places).inputs)
+    # All are made first, so that a disk without room is found before any training.
+    stores = [MosaicStore(network, course.config) for course in plan.courses]
+    places = [
+        s.fill(c.groups, c.titles.preparing) for s, c in zip(stores, plan.courses, strict=True)
+    ]
+    sample = [(group, 0, 0) for group in plan.early[:_SAMPLED_MOSAICS]]
+    maps = jax.jit(narrow_maps)(network, stores[0].batch(sample, places[0]).inputs)
     parts = new_parts(network, config, len(classes), jax.device_get(maps))
     if start_from:
         parts = warm_parts(parts, classes, start_from.parts, start_from.classes)
-    contents = [image.content for image in images]
     shares = rate_shares(classes, start_from.classes if start_from else None)
     origin = network_digest(network), start_from and (weights_digest(start_from.parts), shares)
-    cache = ArrayCache.of("stages", contents, classes, config.key, origin)
-    proposing = Descent(
-        "proposer",
-        _PROPOSING,
-        partial(stages.first_stage_loss, network, config),
-        stages.first_stage_optimiser(config, steps, *shares),
-        steps,
-        memory=0.05,
-        cache=cache,
-        team=Team.for_batches_of(config.batch_size),
-        trains_convolutions=True,
+    key = [image.content for image in images], classes, config.key, origin
+    cache, start = (
+        ArrayCache.of("stages", *key),
+        LearnedDetector.of(network, classes, config, parts),
     )
-    scoring = Descent(
-        "SVMs",
-        _SCORING,
-        partial(stages.second_stage_loss, network, config),
-        stages.second_stage_optimiser(svm_steps),
-        svm_steps,
-        memory=0.25,
-        cache=cache,
-        team=Team.for_batches_of(_SVM_BATCH),
-    )
-    tuned = stages.parameters(network) if config.train_backbone else []
-    first = proposing.start(FirstStage(parts.head, tuned), terms=3)
-    second = scoring.start(SecondStage.of(parts.svms), terms=2)
-
-    def go_on(
-        groups: Sequence[Group], share: float, svm_share: float, pause: int | None = None
-    ) -> LearnedDetector:
-        nonlocal first, second
-        batches = _batches(store, groups, places, proposing.team)
-        first = proposing.run(first, None, batches, math.ceil(share * steps), pause)
-        trained = with_arrays(network, first.averaged.network)
-        fixed = FirstStage(first.averaged.head, jax.tree.leaves(trained))
-        batches = _batches(store, groups, places, scoring.team)
-        second = scoring.run(second, fixed, batches, math.ceil(svm_share * svm_steps))
-        learnt = Parts(fixed.head, second.averaged.folded(), parts.calibration)
-        return LearnedDetector.of(trained, classes, config, learnt)
-
-    scores = []
-    for check in range(1, CHECKS + 1) if course.watched else ():
-        pause = math.ceil(check / CHECKS * _FIRST_STAGE_SHARE * steps)
-        part_way, key = go_on(early, _FIRST_STAGE_SHARE, 0, pause), f"score-{pause}"
-        if first.step == pause and key not in cache:
-            one_view = replace(part_way, config=replace(config, mirrored_pass=False))
-            cache.put(key, {"AP50": np.array(held_out_ap50(one_view, course.watched))})
-        if kept := cache.get(key):
-            scores.append((pause / steps * config.epochs, float(kept["AP50"])))
-    calibration = calibrated(go_on(early, _FIRST_STAGE_SHARE, _SECOND_STAGE_SHARE), held)
-    finished = replace(go_on(every, 1, 1), calibration=calibration)
-    return replace(finished, losses=np.asarray(first.losses), held_out_scores=tuple(scores))
+    phase = Phase(start, plan.first, places[0], cache, shares)
+    scores = _watch(phase, plan, cache)
+    part_way = phase.go_on(plan.early, *plan.early_shares)
+    calibration = calibrated(part_way, plan.held)
+    if plan.tuning:
+        cache = ArrayCache.of("stages", *key, "tuning")
+        phase = Phase(part_way, plan.tuning, places[1], cache, rate_shares(classes, classes))
+    finished = phase.go_on(plan.courses[-1].groups)
+    return replace(finished, calibration=calibration, held_out_scores=scores)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from spp_jax.detect.layers import Linear
 from spp_jax.detect.learned.calibration import Calibration
 from spp_jax.detect.learned.config import LearnedConfig
+from spp_jax.detect.learned.context import with_context
 from spp_jax.detect.learned.edges import Pixels, refined
 from spp_jax.detect.learned.head import (
     Cells,
@@ -54,7 +55,8 @@ class Found(NamedTuple):
     labels: Int[AnyArray, "*batch N"]
     valid: Bool[AnyArray, "*batch N"]
     # What a score is made from: the proposer's logit, the SVM's margin, and the edges' sharpness.
-    evidence: Float[AnyArray, "*batch N 3"]
+    # A detector with `context` has two more.
+    evidence: Float[AnyArray, "*batch N E"]
 
 
 def levels_of(network: Network, config: LearnedConfig) -> tuple[Level, ...]:
@@ -81,6 +83,7 @@ def _final(
     boxes: Float[Array, "R 4"], evidence: Float[Array, "R K 3"], parts: Parts, config: LearnedConfig
 ) -> Found:
     count, classes, _ = evidence.shape
+    evidence = with_context(boxes, evidence) if config.context else evidence
     scores = jnp.where(box_area(boxes)[:, None] > 0, parts.calibration.score(evidence), -jnp.inf)
     best, pairs = jax.lax.top_k(scores.ravel(), count * min(_PAIRS_IN, classes))
     kept, valid = nms_per_class(

@@ -17,6 +17,7 @@ from spp_jax.detect.config import (
 )
 from spp_jax.detect.learned.config import Framing, LearnedConfig
 from spp_jax.detect.learned.mosaics import mosaic_side
+from spp_jax.models.backbones.efficientnet import EfficientNetLite
 from spp_jax.models.network import Network
 
 _SIDES = np.array([320, 384, 448, 512, 576, 640])
@@ -27,9 +28,11 @@ _WANTED, _LEAST = 32, 14
 _TYPICAL, _USUAL_SIDE = 160, 448
 _SMALL_QUANTILE = 0.15
 # Mosaics that the proposer sees by default. Few images need many epochs, and many need few.
-_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 16, 2000, 18_000
+_EPOCHS, _FEWEST_MOSAICS, _MANY_MOSAICS = 14, 1750, 15_750
 _MOST_MOSAICS_PER_IMAGE = 4
 _NEIGHBOURS = 0.5
+# A tuned epoch costs over four frozen ones on EfficientNet-Lite, and far more on other backbones.
+_TUNED_SHARE = 0.2
 _ZOOM_RANGES, _IMAGES_TO_KNOW_SIZES = (1.15, 1.5), 50
 _WINDOWS_PER_OBJECT, _WINDOWS = 4, (64, 1024)
 
@@ -64,7 +67,7 @@ def default_epochs(mosaics_per_epoch: float, side: int) -> int:
     """Smaller mosaics cost less, so a small dataset gets more of them.
 
     >>> [default_epochs(count, 448) for count in (5, 400, 2500)], default_epochs(160, 320)
-    ([400, 16, 11], 25)
+    ([350, 14, 10], 22)
     """
     mosaics = max(_EPOCHS * mosaics_per_epoch, _FEWEST_MOSAICS * (_USUAL_SIDE / side) ** 2)
     return math.ceil(min(mosaics, math.sqrt(mosaics * _MANY_MOSAICS)) / mosaics_per_epoch)
@@ -112,4 +115,7 @@ def learned_config(
         mosaics_per_image=per_image,
         batch_size=batch_size_for(epochs * per_image * len(examples)),
         windows_kept=int(np.clip(32 * math.ceil(_WINDOWS_PER_OBJECT * crowded / 32), *_WINDOWS)),
+        fused_boxes=True,
+        tuned_share=_TUNED_SHARE if isinstance(network.backbone, EfficientNetLite) else 0.0,
+        context=True,
     )

@@ -80,6 +80,13 @@ def first_stage_loss(
 ) -> tuple[Float[Array, "3"], Float[Array, ""]]:
     """For the classes, the cells' boxes and the edges."""
     maps = narrow_maps(with_arrays(network, trained.network), batch.inputs)
+    return head_loss(network, config, trained.head, maps, batch)
+
+
+def head_loss(
+    network: Network, config: LearnedConfig, head: Weights, maps: Mapping[str, Array], batch: Batch
+) -> tuple[Float[Array, "3"], Float[Array, ""]]:
+    """`first_stage_loss`, from the batch's narrow maps."""
     levels, size = levels_of(network, config), 2 * (mosaic_side(config.framing),)
 
     def of_one(
@@ -87,11 +94,11 @@ def first_stage_loss(
     ) -> tuple[Array, Array]:
         terms, weight = proposer_loss(cells, targets, levels, size)
         pairs = jittered_objects(targets, config.edge_windows, size, key)
-        edges = _EDGE_WEIGHT * weight * edge_loss(trained.head, levels[0], fine, *pairs, pixels)
+        edges = _EDGE_WEIGHT * weight * edge_loss(head, levels[0], fine, *pairs, pixels)
         return jnp.append(terms, edges), weight
 
     convolve = bfloat16.convolve_3x3 if config.bfloat16 and bfloat16.is_faster() else same_size
-    outputs = predict_cells(trained.head, levels, maps, size, convolve)
+    outputs = predict_cells(head, levels, maps, size, convolve)
     pixels = batch.inputs["pixels"] if config.pixel_samples else None
     terms, weights = for_each_input(of_one, *outputs, batch.targets, batch.keys, pixels)
     return terms.sum(axis=0), weights.sum()

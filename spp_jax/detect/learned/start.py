@@ -39,7 +39,7 @@ def new_parts(
     kernel = np.zeros((feature_count(network, config.windows), class_count), np.float32)
     svms = Linear(kernel, np.full(class_count, -1, np.float32))
     edges = initial_edge_weights(levels[0], random, config.pixel_samples)
-    return Parts(head | edges, svms, usual_calibration())
+    return Parts(head | edges, svms, usual_calibration(config.context))
 
 
 def shaped_like(config: LearnedConfig, other: LearnedConfig) -> LearnedConfig:

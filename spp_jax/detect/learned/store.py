@@ -142,7 +142,7 @@ class MosaicStore:
     def load(self, group: Group, number: int) -> Arrays:
         return self.cache.get(f"{group.key}-{number}") or self._make(group)[number]
 
-    def fill(self, groups: Sequence[Group]) -> int:
+    def fill(self, groups: Sequence[Group], title: str = PREPARING) -> int:
         """Make what is missing, and give the number of places that every mosaic's objects need."""
 
         def most_objects(group: Group) -> int:
@@ -152,7 +152,7 @@ class MosaicStore:
         require_room(total * self.bytes_each, f"{total} views of the training images")
         threads = max(heavy_job_count(), len(local_devices()))
         most, counts = 0, parallel_map(most_objects, groups, threads)
-        with progress_bar(PREPARING, total) as advance:
+        with progress_bar(title, total) as advance:
             for group, count in zip(groups, counts, strict=True):
                 most = max(most, count)
                 advance(group.count)
