@@ -13,7 +13,7 @@ import spp_jax
 from spp_jax import InputError, detect
 from spp_jax.data import Example
 from spp_jax.detect.learned import descent
-from spp_jax.detect.learned.stages import FirstStage, first_stage_loss, parameters
+from spp_jax.detect.learned.fitting import cache_shard
 from spp_jax.detect.learned.start import new_parts, rate_shares, shaped_like, warm_parts
 from spp_jax.detect.learned.store import MosaicStore, plan_groups
 from spp_jax.detect.learned.survey import survey
@@ -27,12 +27,13 @@ TRAINING, TESTING = [scene(seed) for seed in range(8)], [scene(seed) for seed in
 
 
 def fit(examples=TRAINING):
-    return detect.fit_detector(tiny_network(), examples, CLASSES, learned_config(TRAINING))
+    config = replace(learned_config(TRAINING), tuned_share=0.1, context=True, fused_boxes=True)
+    return detect.fit_detector(tiny_network(), examples, CLASSES, config)
 
 
 @pytest.fixture(scope="module")
 def detector():
-    """Format 2's fixture, which `fit` made."""
+    """Format 2's fixture, fitted on the same scenes."""
     return spp_jax.load(FIXTURES.with_name("format2") / "learned")
 
 
@@ -51,7 +52,7 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
     def save_rarely(self, key, state):
         if key.endswith(f"-{state.step}") or state.step == 9:
             save(self, key, state)
-        if self.name == "proposer" and state.step == 9:
+        if "backbone" in self.title and state.step == 9:
             shutil.copytree(cache, kept)
 
     monkeypatch.setattr(descent.Descent, "_save", save_rarely)
@@ -59,6 +60,11 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
     assert "absent.jpg" in caplog.text
     epochs, scores = zip(*whole.held_out_scores, strict=True)
     assert len(set(epochs)) == 5 and min(scores) >= 0 and scores[-1] > 0.9
+    before, after = (
+        [array for array in jax.tree.leaves(network.backbone) if array.ndim == 4]
+        for network in (tiny_network(), whole.network)
+    )
+    assert len(after) == 5 and not any(map(np.array_equal, before, after))
     for example in TESTING:
         found = whole.detect(example.image)
         assert_finds_exactly(found, example.objects)
@@ -66,7 +72,8 @@ def test_a_fit_without_opencv_resumes_exactly_and_finds_the_objects(cache, monke
 
     monkeypatch.setenv("SPP_JAX_CACHE", str(kept))
     next(kept.glob("mosaics/*/*/*.npz")).write_text("damaged")
-    assert weights_digest(fit(examples).parts) == weights_digest(whole.parts)
+    resumed = fit(examples)
+    assert len({weights_digest((each.network, each.parts)) for each in (whole, resumed)}) == 1
     assert "Resuming after step 9 " in caplog.text
 
 
@@ -119,18 +126,21 @@ def test_detection_lowers_for_accelerators_with_no_call_to_the_host(detector):
     assert "callback" not in exported.mlir_module()
 
 
-def test_training_the_backbone_reaches_its_kernels(detector, cache):
-    config = replace(detector.config, train_backbone=True)
-    store = MosaicStore(detector.network, config)
-    (group,) = plan_groups(survey(TRAINING[:2]), replace(config, epochs=1))
+@pytest.mark.parametrize(("epochs", "tuned"), [(1, 0), (2, 0), (3, 1), (14, 3)])
+def test_the_last_epochs_tune_the_backbone_on_mosaics_of_their_own(detector, epochs, tuned):
+    config = replace(detector.config, epochs=epochs, tuned_share=0.2)
+    phases = config.phases
+    assert sum(each.epochs for each in phases) == epochs
+    assert sum(each.epochs for each in phases if each.train_backbone) == tuned
+    assert [turn for each in phases for turn in each.turns] == list(config.turns)
+    assert [each.epochs for each in replace(config, train_backbone=True).phases] == [epochs]
 
-    def loss(trained, batch):
-        return first_stage_loss(detector.network, config, trained, None, batch)[0].sum()
 
-    trained = FirstStage(detector.head, parameters(detector.network))
-    gradient = jax.jit(jax.grad(loss))(trained, store.batch([(group, 0, 0)], 32))
-    kernels = [np.abs(array).max() for array in jax.tree.leaves(gradient.network) if array.ndim > 1]
-    assert len(kernels) == 5 and 0 < min(kernels) <= max(kernels) < np.inf
+def test_a_shard_of_one_makes_every_mosaic_of_both_phases(detector, cache):
+    config = replace(detector.config, epochs=3, tuned_share=0.2)
+    cache_shard(detector.network, TRAINING, config, (0, 1))
+    made = sorted(len(list(folder.glob("*/*.npz"))) for folder in cache.glob("mosaics/*"))
+    assert made == [7, 8]  # One image is held out of the first.
 
 
 def test_a_warm_start_matches_classes_by_name(detector):

@@ -32,7 +32,7 @@ _WEIGHT_DECAY = 0.1
 # Adam's rates over Muon's. The class layers start far from where they end.
 _CLASS_GAIN, _OTHER_GAIN = 3.0, 0.5
 # Of each array's own size: with batch norms folded in, the sizes differ a hundredfold.
-_BACKBONE_RATE, _BACKBONE_WARM_UP = 1e-3, 0.15
+_BACKBONE_RATE, _BACKBONE_WARM_UP = 2.5e-3, 0.15
 _SVM_RATE = 8e-3
 _EDGE_WEIGHT = 3.0
 # From each mosaic.
