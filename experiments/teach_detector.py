@@ -136,7 +136,7 @@ def taught_loss(
 
 
 def main(
-    model: Path,
+    model: str,
     data: Path,
     unseen: Path,
     out: Path,
