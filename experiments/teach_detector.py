@@ -142,7 +142,7 @@ def main(
     out: Path,
     steps: int = 1800,
     svm_steps: int = 1000,
-    strength: float = 100.0,
+    strength: float = 150.0,
 ) -> None:
     """Teach a detector's backbone, then train its SVMs again and calibrate it.
 
@@ -154,7 +154,7 @@ def main(
       out: The folder to save the detector in.
       steps: Batches of eight mosaics.
       svm_steps: Batches of four.
-      strength: The weight of the tokens' error in a mosaic, where an object's is about 5.
+      strength: The weight of the tokens' error in a mosaic, where an object's loss is about 20.
     """
     require_free(out, False)
     start = require_start(load_model(model), f"--model {model}")
