@@ -165,8 +165,8 @@ def detect(
     """Find objects in images and videos. Boxes are x0 y0 x1 y1, in upright pixels.
 
     Args:
-      model: sppnet-voc, which finds PASCAL VOC's 20 classes, a model from spp fit-detector, or an
-        .onnx file from spp export.
+      model: sppnet-voc or the slower sppnet-voc-accurate, which find PASCAL VOC's 20 classes, a
+        model from spp fit-detector, or an .onnx file from spp export.
       images: Images, videos or folders.
       draw: A folder for copies with the boxes drawn. For one image it may be a .jpg or .png file,
         and for one video an .mp4 file.

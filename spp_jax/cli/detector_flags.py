@@ -18,11 +18,11 @@ class LearnedFlags:
     """For the default preset, learned, and for accurate."""
 
     epochs: int | None = None
-    """More take longer and are more accurate. By default 16, and more for few images."""
+    """More take longer and are more accurate. By default 14, and more for few images."""
     start_from: str | None = None
     """A learned detector to go on from, with its backbone. Only the dataset's classes are kept."""
     train_backbone: bool = False
-    """Train the backbone too, which is several times as slow."""
+    """Train the backbone in every epoch, not just the last fifth. It is over twice as slow."""
     side: int | None = None
     """Resize whole images to this square's area. By default the boxes decide."""
     no_mirror: bool = False

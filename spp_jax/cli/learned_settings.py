@@ -18,7 +18,7 @@ from spp_jax.detect.learned.joining import with_patches
 from spp_jax.detect.learned.preset import learned_config
 from spp_jax.detect.learned.start import shaped_like
 from spp_jax.errors import InputError
-from spp_jax.loading import load_model, load_network
+from spp_jax.loading import load_network, load_original
 from spp_jax.models.network import Network
 from spp_jax.progress import log
 from spp_jax.settings import changed
@@ -68,7 +68,7 @@ def settings_for(
 ) -> Settings:
     """`preset` is None if none was named."""
     name = flags.start_from
-    start = require_start(load_model(name), f"--start-from {name}") if name else None
+    start = require_start(load_original(name), f"--start-from {name}") if name else None
     is_accurate = _is_accurate(preset, flags, start)
     network = start.network if start else load_network(backbone)
     config = learned_config(network, examples, side=flags.side, epochs=flags.epochs)

@@ -1,4 +1,4 @@
-"""The names of networks and of the shipped detector. Importing this loads neither JAX nor Flax."""
+"""The names of networks and of the shipped detectors. Importing this loads neither JAX nor Flax."""
 
 from typing import Literal
 
@@ -6,13 +6,13 @@ Architecture = Literal["zf5", "convnet5", "overfeat5", "overfeat7"]
 NetworkName = Literal[
     "efficientnet-lite0", "efficientnet-lite2", "resnet18", "resnet50", "dinov2-small"
 ]
-ShippedName = Literal["sppnet-voc"]
+ShippedName = Literal["sppnet-voc", "sppnet-voc-accurate"]
 
 LITE0, LITE2 = "efficientnet-lite0", "efficientnet-lite2"
 RESNET18, RESNET50, DINOV2_SMALL = "resnet18", "resnet50", "dinov2-small"
-SPPNET_VOC = "sppnet-voc"
+SPPNET_VOC, SPPNET_VOC_ACCURATE = "sppnet-voc", "sppnet-voc-accurate"
 
-SHIPPED = (SPPNET_VOC,)
+SHIPPED = (SPPNET_VOC, SPPNET_VOC_ACCURATE)
 HUB_PREFIX = "hf:"
 # A commit gives every user the same weights.
 ON_THE_HUB = {

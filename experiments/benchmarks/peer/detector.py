@@ -49,6 +49,15 @@ def _project(boxes: np.ndarray, stride: int, offset: float, size: tuple[int, int
     return np.hstack([start, end.clip(start + 1, limit)]).astype(int)
 
 
+def _context(boxes: Tensor, logits: Tensor, margins: Tensor, sharpness: Tensor) -> list[Tensor]:
+    chances = (0.6 * logits + 2 * (margins + sharpness) + 0.5).sigmoid() * _has_area(boxes)[:, None]
+    totals = chances.sum(0)
+    low, high = boxes[:, :2], boxes[:, 2:]
+    shared = (torch.minimum(high[:, None], high) - torch.maximum(low[:, None], low)).relu_().prod(2)
+    holds = (shared / ((high - low).prod(1) + 1e-6)) ** 2 * (box_iou(boxes, boxes) < 0.5)
+    return [((totals + 0.05) / (totals.sum() + 0.05)).log(), (holds @ chances).log1p()]
+
+
 class Detector:
     """Maps are `[H, W, C]` here, which is the memory of a channels-last batch of one."""
 
@@ -176,13 +185,19 @@ class Detector:
         cells, sharpness = self._convolved("edges.input", fine), torch.zeros(len(boxes))
         for _ in range(self.config["refinements"]):
             boxes, sharpness = self._refined(cells, boxes)
-        evidence = logits, self._margins(wide, boxes), sharpness[:, None]
+        evidence = [logits, self._margins(wide, boxes), sharpness[:, None]]
+        if self.config.get("context"):
+            evidence += _context(boxes, *evidence)
         weights, bias, cut = (self.weights[f"calibration.{k}"] for k in ("weights", "bias", "cut"))
         scores = sum(map(torch.mul, evidence, weights), bias - cut)
         scores[~_has_area(boxes)] = -torch.inf
         count, classes = self.config["windows_kept"], scores.shape[1]
         best, pairs = scores.ravel().topk(min(4 * count, scores.numel()))
-        boxes, labels = boxes[pairs // classes], pairs % classes
-        kept = batched_nms(boxes, best, labels, self.config["nms_iou"])[: 2 * count]
-        boxes = boxes[kept] * torch.tensor(image.size * 2) / self.limits
+        paired, labels = boxes[pairs // classes], pairs % classes
+        kept = batched_nms(paired, best, labels, self.config["nms_iou"])[: 2 * count]
+        final = paired[kept]
+        if self.config.get("fused_boxes"):
+            votes = (box_iou(final, boxes) >= 0.7) * (scores.T[labels[kept]] + cut).sigmoid()
+            final = votes @ boxes / (votes.sum(1, keepdim=True) + 1e-30)
+        boxes = final * torch.tensor(image.size * 2) / self.limits
         return np.column_stack([best[kept], labels[kept], boxes])

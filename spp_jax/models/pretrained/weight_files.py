@@ -13,6 +13,7 @@ from spp_jax.models.pretrained.torch_file import is_torch_file, read_state_dict
 
 # What DataParallel, torch.compile and Lightning's modules put before every name.
 _PREFIXES = ("module.", "_orig_mod.", "model.")
+_PICTURES = (b"\xff\xd8\xff", b"\x89PNG")
 _LFS_POINTER = b"version https://git-lfs"
 
 
@@ -45,6 +46,8 @@ def _read_file(path: Path) -> dict[str, np.ndarray]:
         raise InputError("it is a Git LFS pointer, not the weights; run git lfs pull")
     if start.lstrip().lower().startswith((b"<!doctype", b"<html")):
         raise InputError("it is a web page, not the weights; use the page's download link")
+    if start.startswith(_PICTURES):
+        raise InputError("it is an image, not a model; a command takes its model first")
     raise InputError("it is neither a safetensors file nor PyTorch's" if start else "it is empty")
 
 
