@@ -184,6 +184,8 @@ def export(
     )
     facts = done.model.facts
     lines, scores = _lines(done, out, "int8" if int8 else "float"), {}
+    if facts.task == "detect" and not (shape or typical or facts.detecting.framing.tile_zoom):
+        lines.append("That input suits photographs. For another shape, give --size or --images")
     if len(examples) and facts.classes:
         before, after = (_accuracy(each, examples, classes) for each in (original, done.model))
         name = "AP50" if facts.task == "detect" else "mAP" if facts.thresholds else "accuracy"

@@ -93,7 +93,9 @@ def _draw_curve(model: LearnedDetector, out: Path, final_score: float | None) ->
     from spp_jax.viz.fitting import fitting_curves  # Matplotlib is slow to import.
 
     losses = dict(zip(("classes", "rough boxes", "box edges"), model.losses.T, strict=True))
-    figure = fitting_curves(losses, model.held_out_scores, model.config.epochs, final_score)
+    epochs, (frozen, *tuned) = model.config.epochs, model.config.phases
+    tuned_from = frozen.epochs if tuned else None
+    figure = fitting_curves(losses, model.held_out_scores, epochs, final_score, tuned_from)
     save_figure(figure, out / TRAINING_CURVE)
     say(one_line(f"Its training curve is {out / TRAINING_CURVE}"))
 
@@ -169,6 +171,7 @@ def fit_detector(
     scores = say_held_out_score(model, held, classes)
     if isinstance(model, detect.LearnedDetector):
         _draw_curve(model, out, cast("float | None", scores.get("mAP")))
-        if preset == "learned" and not backbone and learned == LearnedFlags():
+        about_the_data = LearnedFlags(side=learned.side, no_mirror=learned.no_mirror)
+        if preset == "learned" and not backbone and learned == about_the_data:
             _say_cost_of_accurate(model, job.examples)
     return None

@@ -37,7 +37,7 @@ def _with(config: Any, settings: Sequence[str], depth: int) -> Any:
     values, deeper = {}, defaultdict[str, list[str]](list)
     for given in settings:
         path, _, text = given.partition("=")
-        name, *rest = path.split(".")[depth:]
+        name, *rest = path.replace("-", "_").split(".")[depth:]
         if name not in names:
             known = f"choose from {', '.join(names)}" if names else "what is before it has no parts"
             raise InputError(f"--set {given}: there is no setting {name!r}; {known}")

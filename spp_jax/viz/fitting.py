@@ -17,6 +17,7 @@ def fitting_curves(
     scores: Sequence[tuple[float, float]],
     epochs: int,
     final_score: float | None = None,
+    tuned_from: int | None = None,
 ) -> Figure:
     """The AP50 by epoch, then each loss, averaged over a fiftieth of the steps.
 
@@ -39,6 +40,8 @@ def fitting_curves(
         runs = np.array_split(np.arange(len(values)), min(len(values), _POINTS))
         ends = [epochs * (run[-1] + 1) / len(values) for run in runs]
         trained.plot(ends, [values[run].mean() for run in runs], marker=".", label=name)
+    if tuned_from is not None:
+        trained.axvspan(tuned_from, epochs, color="0.92", label="the backbone trains too")
     trained.set(title="Losses on the training images", ylim=(0, None))
     trained.legend()
     for axes in (held, trained):

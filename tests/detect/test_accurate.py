@@ -16,7 +16,7 @@ from spp_jax.cli.detector_flags import LearnedFlags
 from spp_jax.cli.learned_settings import cost_of_accurate, settings_for
 from spp_jax.cli.main import main
 from spp_jax.cli.overrides import overridden
-from spp_jax.detect.learned import descent, stages
+from spp_jax.detect.learned import costs, descent, stages
 from spp_jax.detect.learned.accurate import Planner, accurate_settings
 from spp_jax.detect.learned.config import Patches
 from spp_jax.detect.learned.details import window_patches
@@ -135,7 +135,9 @@ def test_a_packed_detector_takes_dinov2_from_the_hub(root, tmp_path, monkeypatch
         with pytest.raises(InputError, match="does not have the weights of hf:a/b@1"):
             pack_detector.main(root / "model", file, "hf:a/b@1")
     go_offline(monkeypatch, tmp_path)
-    with pytest.raises(InputError, match="it takes its transformer from the hub: a/b is not in"):
+    with pytest.raises(
+        InputError, match=r"it takes its transformer from the hub: a/b is not in.*snapshots.1$"
+    ):
         shipped.read_shipped(file)
 
 
@@ -185,7 +187,12 @@ def test_a_wrong_setting_is_named(setting):
         overridden(detect.LearnedConfig(), [setting])
 
 
-def test_the_plan_fills_its_time_and_a_small_dataset_ends_early():
+def test_a_setting_may_be_spelt_with_hyphens_as_flags_are():
+    assert overridden(detect.LearnedConfig(), ["tuned-share=0.5"]).tuned_share == 0.5
+
+
+def test_the_plan_fills_its_time_and_a_small_dataset_ends_early(monkeypatch):
+    monkeypatch.setattr(costs.bfloat16, "is_faster", lambda: True)
     network = spp_jax.load("sppnet-voc").network
     usual = detect.preset_config("learned", network, SCENES)
     base = accurate_settings(
@@ -203,6 +210,19 @@ def test_the_plan_fills_its_time_and_a_small_dataset_ends_early():
     minutes = round(Planner(network, SCENES).seconds(few) / 60)
     fitted = replace(spp_jax.load("sppnet-voc"), config=usual)
     assert minutes < 45 and f"about {minutes} min" in cost_of_accurate(fitted, SCENES)
+
+
+def test_a_processor_without_bfloat16_gets_less_training_in_the_same_hour(monkeypatch):
+    network = spp_jax.load("sppnet-voc").network
+    base = accurate_settings(replace(detect.preset_config("learned", network, SCENES), epochs=14))
+    planner, visits = Planner(network, SCENES[:1] * 4000), []
+    planner.__dict__["_usual_size"] = (96, 128)
+    for is_faster in (False, True):
+        monkeypatch.setattr(costs.bfloat16, "is_faster", lambda answer=is_faster: answer)
+        plan = planner.sized(base)
+        assert 0.8 * 3600 < planner.seconds(plan) <= 3600
+        visits.append(plan.epochs * plan.mosaics_per_image)
+    assert 1.3 * visits[0] < visits[1]
 
 
 def test_patches_are_dinov2_s_own_of_the_resized_image_and_padding_is_not_seen():

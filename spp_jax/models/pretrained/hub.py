@@ -25,6 +25,7 @@ from spp_jax.models.pretrained.repository import (
 )
 from spp_jax.progress import log
 
+OR_IN_ANY_FOLDER = ", or in any folder, and give its path in place of the name"
 _PART = r"\w[\w.-]{0,95}"
 _ADDRESS = re.compile(rf"{HUB_PREFIX}({_PART}/{_PART})(?:@({_PART}(?:/{_PART}){{0,4}}))?", re.ASCII)
 _SHORT_COMMIT = re.compile("[0-9a-f]{7,39}")
@@ -134,7 +135,7 @@ def _explained(error: Exception, address: Address) -> str:
     return (
         f"{name} is not in the cache, and {cause}. Download {CONFIG}, {WEIGHTS[0]} and "
         f"{PREPROCESSOR} (if the page has one) from {page}/tree/{address.revision}. Put them in "
-        f"{address.snapshot}, or in any folder, and give its path in place of the name"
+        f"{address.snapshot}{OR_IN_ANY_FOLDER}"
     )
 
 
