@@ -42,6 +42,8 @@ def contents():
 def detect(spp, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("spp_jax.cli.detecting.open_models", lambda *_, **__: [SquareFinder()])
+    # One class has a letter that only some machines have a font for.
+    monkeypatch.setattr("spp_jax.viz.fonts.warn_once", lambda _: None)
     return lambda *arguments: spp("detect", "squares", *arguments)
 
 
