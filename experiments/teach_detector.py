@@ -79,14 +79,14 @@ def varied(teacher: Network, batch: Batch) -> Batch:
     width = teacher.backbone.transformer.config.width  # type: ignore[attr-defined]
     tokens = teacher.backbone.widened(narrow_maps(teacher, batch.inputs))[PATCHES][..., -width:]
 
-    def of_one(pixels: Array, tokens: Array, boxes: Array, key: Array) -> tuple[Array, ...]:
+    def of_one(pixels: AnyArray, tokens: Array, boxes: AnyArray, key: AnyArray) -> list[Array]:
         coin, light = jax.random.split(jax.random.fold_in(key, 1))
         gain, lift = jax.random.uniform(light, (2,), minval=-1) * np.array([0.2, 20], np.float32)
         pixels = jnp.clip(pixels * (1 + gain) + lift, 0, 255)
         turned = boxes[:, [2, 1, 0, 3]] * np.array([[-1, 1, -1, 1]])
         turned += len(pixels) * np.array([[1, 0, 1, 0]])
         pairs = (pixels[:, ::-1], pixels), (tokens[:, ::-1], tokens), (turned, boxes)
-        return tuple(jnp.where(jax.random.bernoulli(coin), *pair) for pair in pairs)
+        return [jnp.where(jax.random.bernoulli(coin), *pair) for pair in pairs]
 
     pixels, tokens, boxes = jax.vmap(of_one)(
         batch.inputs["pixels"], tokens, batch.targets.boxes, batch.keys
