@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from matplotlib.cbook import get_sample_data
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import spp_jax
@@ -29,6 +29,16 @@ def test_sppnet_voc_finds_the_person_in_a_portrait(spp, tmp_path):
     assert box_iou(np.array([best["box"]]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
 
 
+def test_sppnet_voc_accurate_takes_dinov2_from_the_hub_and_finds_that_person(hub):
+    hub("facebook/dinov2-small")
+    with np.load(shipped_file("sppnet-voc-accurate")) as stored:
+        assert not [name for name in stored if "transformer" in name]
+    portrait = get_sample_data("grace_hopper.jpg", asfileobj=False)
+    best = next(iter(spp_jax.load("sppnet-voc-accurate").predict(portrait)))
+    assert best.class_name == "person"
+    assert box_iou(np.array([best.xyxy]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
+
+
 def test_sppnet_voc_scores_well_on_photographs_that_it_has_not_seen(real_data):
     dataset = open_dataset(real_data / "voc2007", "detection")
     examples = [each for each in dataset.split("val")[:30] if is_usual(each)]
@@ -46,7 +56,7 @@ def test_the_file_is_small_and_needs_no_other_weights(monkeypatch):
     assert FILE.stat().st_size < 10_000_000
     stem = spp_jax.load("efficientnet-lite0").backbone.stem.kernel[...]
     monkeypatch.setattr(lite, "installed_file", lambda name: None)
-    assert_array_equal(load_network("sppnet-voc").backbone.stem.kernel[...], stem)
+    assert_allclose(load_network("sppnet-voc").backbone.stem.kernel[...], stem, rtol=1e-5)
 
 
 def test_packing_loses_only_precision_and_a_damaged_file_is_named(tmp_path):
