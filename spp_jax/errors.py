@@ -23,6 +23,13 @@ def require_positive(**values: float | None) -> None:
             raise InputError(f"{name} must be positive; got {value}")
 
 
+def require_bare_network(network: object) -> None:
+    """`spp_jax.load` also gives classifiers and detectors, which are easily passed in its place."""
+    if hasattr(network, "network"):
+        kind = type(network).__name__
+        raise InputError(f"network must be a Network; got a {kind}, so pass its .network")
+
+
 def install_command(extra: str) -> str:
     return f'pip install ".[{extra}]" in a clone of spp-jax'
 

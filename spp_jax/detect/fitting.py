@@ -16,7 +16,7 @@ from spp_jax.detect.learned.fitting import fit_learned
 from spp_jax.detect.paper.detector import PaperDetector
 from spp_jax.detect.paper.fitting import fit_paper
 from spp_jax.detect.presets import preset_config
-from spp_jax.errors import InputError
+from spp_jax.errors import InputError, require_bare_network
 from spp_jax.models.network import Network
 
 
@@ -53,6 +53,7 @@ def fit_detector(
         detector = fit_detector(network, dataset.for_fitting(), dataset.classes)
         print(detector.detect("photo.jpg").records(detector.classes))
     """
+    require_bare_network(network)
     require_boxes_to_learn(examples)
     is_classic = proposer is not None or len(positives_only) > 0
     config = config or preset_config("small-data" if is_classic else "learned", network, examples)

@@ -14,7 +14,7 @@ from spp_jax.detect.learned.accurate import accurate_config
 from spp_jax.detect.learned.config import LearnedConfig
 from spp_jax.detect.learned.preset import learned_config
 from spp_jax.detect.paper.presets import pipeline_config
-from spp_jax.errors import require_choice
+from spp_jax.errors import require_bare_network, require_choice
 from spp_jax.models.network import Network
 
 
@@ -23,6 +23,7 @@ def preset_config(
 ) -> DetectorConfig | LearnedConfig:
     """The settings of a preset of `spp fit-detector`. All but "paper" follow the boxes."""
     require_choice("preset", preset, get_args(Preset))
+    require_bare_network(network)
     if preset == "learned":
         return learned_config(network, examples)
     if preset == "accurate":

@@ -129,6 +129,8 @@ def test_a_classifier_skips_bad_files_and_survives_saving(tmp_path, caplog):
     assert "'blue' is learnt from a single image" in caplog.text
     with pytest.raises(InputError, match="two classes"):
         fit_classifier(tiny_network(), dataset.examples[1:3], dataset.classes, SPEC)
+    with pytest.raises(InputError, match=r"got a Classifier, so pass its \.network"):
+        fit_classifier(model, dataset.examples, dataset.classes, SPEC)
 
 
 def test_an_image_too_long_for_only_the_scale_that_loses_is_learnt_from(monkeypatch):

@@ -154,6 +154,14 @@ def test_a_warm_start_matches_classes_by_name(detector):
         detect.fit_detector(other, TRAINING, CLASSES, detector.config, start_from=detector)
 
 
+def test_a_detector_is_refused_in_place_of_its_network(detector):
+    advice = r"got a LearnedDetector, so pass its \.network"
+    with pytest.raises(InputError, match=advice):
+        detect.fit_detector(detector, TRAINING, CLASSES, detector.config)
+    with pytest.raises(InputError, match=advice):
+        detect.preset_config("learned", detector, TRAINING)
+
+
 def test_a_warm_start_draws_new_mosaics_and_slows_all_but_the_layers_of_new_classes(detector):
     images, later = survey(TRAINING), shaped_like(detector.config, detector.config)
     before, after = ({g.key for g in plan_groups(images, c)} for c in (detector.config, later))

@@ -28,7 +28,7 @@ from spp_jax.data.dataset import Example
 from spp_jax.data.fitness import has_label_sets, require_classes_to_learn
 from spp_jax.data.fitted import Seen
 from spp_jax.data.images.decoding import hashing_files_once, report_skipped
-from spp_jax.errors import require_choice, require_positive
+from spp_jax.errors import require_bare_network, require_choice, require_positive
 
 if TYPE_CHECKING:
     from spp_jax.models.network import Network
@@ -82,6 +82,7 @@ def fit_classifier(
         dataset = open_dataset("pets")
         model = fit_classifier(spp_jax.load("dinov2-small"), dataset.examples, dataset.classes)
     """
+    require_bare_network(network)
     require_positive(c=c)
     require_choice("class_weights", class_weights, get_args(ClassWeights))
     require_classes_to_learn(examples, classes)
