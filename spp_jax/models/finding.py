@@ -10,6 +10,7 @@ from spp_jax.atomic import surviving_folder
 from spp_jax.errors import InputError
 from spp_jax.models.names import HUB_PREFIX, LITE0, LITE2, ON_THE_HUB, SHIPPED, SPPNET_VOC
 from spp_jax.models.pretrained.converting import read_from_hub, read_local
+from spp_jax.models.pretrained.hub import NotDownloadedError
 from spp_jax.models.pretrained.lite import read_installed
 from spp_jax.models.pretrained.repository import CONFIG, is_repository
 from spp_jax.models.pretrained.shipped import read_shipped, shipped_file
@@ -31,10 +32,18 @@ def _saved_model(path: Path) -> Path | None:
     return path / "model" if surviving_folder(path / "model").is_dir() else None
 
 
+def _read_repository(name: str) -> Bundle:
+    try:
+        return read_from_hub(name)
+    except NotDownloadedError as error:
+        advice = "or in any folder, and give its path in place of the name"
+        raise InputError(f"{error}, {advice}") from error
+
+
 def _read_named(name: str) -> Bundle:
     if name in SHIPPED:
         return read_shipped(shipped_file(name))
-    return read_installed(name) or read_from_hub(ON_THE_HUB[name])
+    return read_installed(name) or _read_repository(ON_THE_HUB[name])
 
 
 def _means_the_folder(name: str) -> bool:
@@ -64,7 +73,7 @@ def find_model(name_or_path: str | os.PathLike[str]) -> tuple[Path, Bundle]:
     """A model's content, and what to call it in a message. A `Path` is never taken for a name."""
     if isinstance(name := name_or_path, str):
         if name.startswith(HUB_PREFIX):
-            return Path(name), read_from_hub(name)
+            return Path(name), _read_repository(name)
         if name in (*ON_THE_HUB, *SHIPPED) and not _means_the_folder(name):
             return Path(name), _read_named(name)
     path = Path(name_or_path).expanduser()

@@ -17,26 +17,26 @@ from spp_jax.ops.boxes import box_iou
 from tests.samples import noise
 
 FILE = shipped_file("sppnet-voc")
+PORTRAIT = get_sample_data("grace_hopper.jpg", asfileobj=False)
+PERSON = np.array([[40, 15, 512, 600]])
 
 
 def test_sppnet_voc_finds_the_person_in_a_portrait(spp, tmp_path):
-    portrait = get_sample_data("grace_hopper.jpg", asfileobj=False)
     drawn = tmp_path / "drawn.png"
-    status, printed, _ = spp("detect", "sppnet-voc", portrait, "--json", "--draw", drawn)
+    status, printed, _ = spp("detect", "sppnet-voc", PORTRAIT, "--json", "--draw", drawn)
     assert drawn.is_file()
     best = json.loads(printed)["detections"][0]
     assert (status, best["label"]) == (0, "person")
-    assert box_iou(np.array([best["box"]]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
+    assert box_iou(np.array([best["box"]]), PERSON)[0, 0] > 0.7
 
 
 def test_sppnet_voc_accurate_takes_dinov2_from_the_hub_and_finds_that_person(hub):
     hub("facebook/dinov2-small")
     with np.load(shipped_file("sppnet-voc-accurate")) as stored:
         assert not [name for name in stored if "transformer" in name]
-    portrait = get_sample_data("grace_hopper.jpg", asfileobj=False)
-    best = next(iter(spp_jax.load("sppnet-voc-accurate").predict(portrait)))
+    best = next(iter(spp_jax.load("sppnet-voc-accurate").predict(PORTRAIT)))
     assert best.class_name == "person"
-    assert box_iou(np.array([best.xyxy]), np.array([[40, 15, 512, 600]]))[0, 0] > 0.7
+    assert box_iou(np.array([best.xyxy]), PERSON)[0, 0] > 0.7
 
 
 def test_sppnet_voc_scores_well_on_photographs_that_it_has_not_seen(real_data):

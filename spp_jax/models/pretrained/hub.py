@@ -25,11 +25,14 @@ from spp_jax.models.pretrained.repository import (
 )
 from spp_jax.progress import log
 
-OR_IN_ANY_FOLDER = ", or in any folder, and give its path in place of the name"
 _PART = r"\w[\w.-]{0,95}"
 _ADDRESS = re.compile(rf"{HUB_PREFIX}({_PART}/{_PART})(?:@({_PART}(?:/{_PART}){{0,4}}))?", re.ASCII)
 _SHORT_COMMIT = re.compile("[0-9a-f]{7,39}")
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS, errno.ENOTDIR)
+
+
+class NotDownloadedError(InputError):
+    """Its message ends with the place in the cache for files that are brought by hand."""
 
 
 @dataclass(frozen=True)
@@ -113,18 +116,20 @@ def _download(address: Address, check: Callable[[dict[str, object]], object]) ->
     return snapshot
 
 
-def _explained(error: Exception, address: Address) -> str:
+def _explained(error: Exception, address: Address) -> InputError:
     from huggingface_hub import errors
 
     name, page = address.repository, f"https://huggingface.co/{address.repository}"
     if isinstance(error, errors.GatedRepoError):
-        return f"{name} is gated: accept its terms at {page}, then run hf auth login"
+        return InputError(f"{name} is gated: accept its terms at {page}, then run hf auth login")
     if isinstance(error, errors.RepositoryNotFoundError):
-        return f"the hub has no repository {name}; if it is private, run hf auth login"
+        return InputError(f"the hub has no repository {name}; if it is private, run hf auth login")
     if isinstance(error, errors.RevisionNotFoundError):
-        return f"{name} has no revision {address.revision}"
+        return InputError(f"{name} has no revision {address.revision}")
     if isinstance(error, errors.RemoteEntryNotFoundError):
-        return f"{name} has no {CONFIG}; download its weights from {page}, and give the file's path"
+        return InputError(
+            f"{name} has no {CONFIG}; download its weights from {page}, and give the file's path"
+        )
     if isinstance(error, errors.OfflineModeIsEnabled):
         cause = "HF_HUB_OFFLINE is set"
     else:
@@ -132,10 +137,10 @@ def _explained(error: Exception, address: Address) -> str:
         cause = f"the download failed ({reason})"
     if any(address.cache.glob("snapshots/*")):
         name += f"@{address.revision}, or a part of it,"
-    return (
+    return NotDownloadedError(
         f"{name} is not in the cache, and {cause}. Download {CONFIG}, {WEIGHTS[0]} and "
         f"{PREPROCESSOR} (if the page has one) from {page}/tree/{address.revision}. Put them in "
-        f"{address.snapshot}{OR_IN_ANY_FOLDER}"
+        f"{address.snapshot}"
     )
 
 
@@ -156,4 +161,4 @@ def snapshot_of(address: Address, check: Callable[[dict[str, object]], object]) 
         if isinstance(error, OSError) and error.errno in _DISK_FAULTS:
             advice = f"{error.strerror}; set HF_HOME to a folder that can hold the download"
             raise OSError(error.errno, advice, str(address.cache)) from error
-        raise InputError(_explained(error, address)) from error
+        raise _explained(error, address) from error

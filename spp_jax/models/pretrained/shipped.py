@@ -14,7 +14,6 @@ from spp_jax.atomic import atomic_file
 from spp_jax.cache.archives import read_arrays
 from spp_jax.errors import InputError
 from spp_jax.models.pretrained.converting import read_from_hub
-from spp_jax.models.pretrained.hub import OR_IN_ANY_FOLDER
 from spp_jax.models.storage.bundle import Bundle
 
 _DESCRIPTION, _BORROWED = "description", "borrowed"
@@ -77,7 +76,5 @@ def read_shipped(path: Path) -> Bundle:
         try:
             arrays |= _from_hub(part, name)
         except InputError as error:
-            # No flag takes a folder for a shipped model's part.
-            cause = str(error).removesuffix(OR_IN_ANY_FOLDER)
-            raise InputError(f"{path.stem} takes its {part} from the hub: {cause}") from error
+            raise InputError(f"{path.stem} takes its {part} from the hub: {error}") from error
     return Bundle(description, arrays)
