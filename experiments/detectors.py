@@ -1,8 +1,8 @@
 """Fits a detector to each dataset from an empty cache, and records its cost and its accuracy.
 
-    python -m experiments.detectors data/aquarium data/bccd data/raccoon data/voc2007
+    python -m experiments.detectors data/aquarium data/bccd data/raccoon
 
-That takes about 45 minutes on two cores. Nothing else should run meanwhile. To choose settings
+That takes about half an hour on two cores. Nothing else should run meanwhile. To choose settings
 without looking at a test split, fit on a part of the training split and score the rest:
 
     python -m experiments.detectors data/aquarium --hold-out 0.25
